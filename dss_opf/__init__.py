@@ -1,0 +1,1 @@
+"""Optimal power flow for OpenDSS feeders, confirmed by OpenDSS."""

@@ -1,0 +1,1 @@
+"""What may move, what must hold and what is minimised."""

@@ -1,0 +1,1 @@
+"""Solvers and bounds. They never see OpenDSS."""

@@ -1,0 +1,1 @@
+"""The verdict, from OpenDSS's own results."""

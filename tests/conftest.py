@@ -1,0 +1,42 @@
+"""Fixtures that every test folder shares."""
+
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from validation import feeders as public
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def feeders():
+    """The folder of public feeders. Without it the test is left out, except in CI."""
+    if not os.environ.get(public.VARIABLE):
+        if os.environ.get("CI"):
+            pytest.fail(f"CI must set {public.VARIABLE}")
+        pytest.skip(f"needs the public feeders: set {public.VARIABLE}")
+    return public.public_folder()
+
+
+@pytest.fixture(scope="session")
+def studies(feeders, tmp_path_factory):
+    """A folder with the studies built on the public feeders."""
+    return public.copy_studies(tmp_path_factory.mktemp("studies"))
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write text to a file in the test's own folder and return its path."""
+
+    def write_file(text, name="feeder.dss"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")
+        return path
+
+    return write_file
