@@ -1,11 +1,15 @@
-"""A user's script, ready to be loaded any number of times."""
+"""A user's script, made safe and ready to be loaded any number of times."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import hashlib
+import os
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from dss_opf.errors import InputError
+from dss_opf.opendss import script_paths
+from dss_opf.opendss.script_filter import Facts, ScriptFilter
+from dss_opf.opendss.script_reader import Block
 
 
 @dataclass(frozen=True)
@@ -14,11 +18,37 @@ class Script:
 
     path: Path
     notes: tuple[str, ...] = ()
+    # A hash of the content, wherever it is kept and however it is encoded.
     fingerprint: str = ""
+    # The encoding in which a file must spell this script's names for plain OpenDSS.
+    encoding: str = "utf-8"
+    # Every file that was read.
+    files: tuple[Path, ...] = field(default=(), repr=False)
+    blocks: tuple[Block, ...] = field(default=(), repr=False)
+    # Shapes and coordinates, by the names that the blocks give them.
+    data: dict[str, bytes] = field(default_factory=dict, repr=False, compare=False)
+    facts: Facts = field(default_factory=Facts, repr=False, compare=False)
 
 
 def prepare(path: str | Path) -> Script:
-    """Read a script."""
-    if not Path(path).is_file():
-        raise InputError(f"{path}: no such file. Check the path.", file=str(path))
-    return Script(Path(path).resolve())
+    """Read a script and all that it refers to, leaving out whatever could do harm."""
+    found = Path(path)
+    if not os.path.exists(found):
+        found = script_paths.find(str(path), Path.cwd()) or found
+    master = Path(os.path.abspath(found))
+    reader = ScriptFilter(master.parent)
+    reader.read(master)
+    # The data files are named by their content, so the blocks cover them.
+    digest = hashlib.sha256()
+    for block in reader.blocks:
+        digest.update(block.text)
+    return Script(
+        path=master,
+        notes=reader.all_notes(),
+        fingerprint=digest.hexdigest(),
+        encoding=reader.encoding,
+        files=tuple(reader.files),
+        blocks=tuple(reader.blocks),
+        data=reader.data,
+        facts=reader.facts,
+    )

@@ -1,0 +1,59 @@
+"""The state that a circuit's own controls, and the passing of time, can change."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dss_opf.text import for_dss
+
+_SWITCHING_CONTROLS = ("swtcontrol", "fuse", "relay", "recloser")
+
+
+def restoring_commands(dss: Any) -> list[str]:
+    """Commands that bring taps, capacitors, switches and batteries back to where they are now."""
+    commands = []
+    for name, winding in [(c.Transformer(), c.TapWinding()) for c in dss.RegControls]:
+        if name in dss.Transformers.AllNames():
+            dss.Transformers.Name(name)
+            dss.Transformers.Wdg(winding)
+            tap = dss.Transformers.Tap()
+            commands.append(f"Edit {for_dss('Transformer.' + name)} wdg={winding} tap={tap!r}")
+    for name in [control.Capacitor() for control in dss.CapControls]:
+        dss.Capacitors.Name(name)
+        states = " ".join(map(str, dss.Capacitors.States()))
+        commands.append(f"Edit {for_dss('Capacitor.' + name)} states=[{states}]")
+        commands += _conductors(dss, f"Capacitor.{name}", 1)
+    for kind in _SWITCHING_CONTROLS:
+        for element, terminal in _values(dss, kind, "SwitchedObj", "SwitchedTerm").values():
+            commands += _conductors(dss, element, int(terminal))
+    kept = ("kWhStored", "%Charge", "%Discharge", "State")
+    for name, values in _values(dss, "storage", *kept).items():
+        settings = " ".join(f"{key}={value}" for key, value in zip(kept, values, strict=True))
+        commands.append(f"Edit {for_dss('Storage.' + name)} {settings}")
+    return commands
+
+
+def still_acting(dss: Any) -> str:
+    """Words that name the controls which still have actions pending."""
+    rows = [row.split(",") for row in dss.CtrlQueue.Queue()[1:]]
+    names = sorted({row[5].strip() for row in rows if len(row) > 5})
+    return f" ({', '.join(names[:5])})" if names else ""
+
+
+def _values(dss: Any, class_name: str, *keys: str) -> dict[str, list[str]]:
+    values = {}
+    dss.Circuit.SetActiveClass(class_name)
+    more = dss.ActiveClass.First()
+    while more:
+        values[dss.ActiveClass.Name()] = [dss.Properties.Value(key) for key in keys]
+        more = dss.ActiveClass.Next()
+    return values
+
+
+def _conductors(dss: Any, element: str, terminal: int) -> list[str]:
+    if not element or dss.Circuit.SetActiveElement(element) < 0:
+        return []
+    where = f"{for_dss(element)} {terminal}"
+    phases = range(1, dss.CktElement.NumPhases() + 1)
+    opened = [phase for phase in phases if dss.CktElement.IsOpen(terminal, phase)]
+    return [f"Close {where}", *(f"Open {where} {phase}" for phase in opened)]

@@ -1,0 +1,158 @@
+"""What a script may do. A command or option that is not listed here is refused."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+from dss_opf import size_limits
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Commands that build or change the circuit, and touch nothing else.
+PLAIN_COMMANDS = _words(
+    "reset calcvoltagebases buildy init allocateloads makebuslist makeposseq reduce reconductor "
+    "setloadandgenkv obfuscate reprocessbuses remove setkvbase variable"
+)
+ELEMENT_COMMANDS = _words("select enable disable open close")
+SOLVE_STEPS = _words(
+    "_initsnap _solvenocontrol _samplecontrols _docontrolactions _solvedirect _solvepflow"
+)
+TIME_STEPS = _words("next sample updatestorage cleanup finishtimestep")
+# These place buses on a drawing, so their failure is only a warning.
+DRAWING_COMMANDS = _words("interpolate rotate setbusxy")
+# Skipped commands that would write files which the script might go on to read.
+WRITING_COMMANDS = _words("save export distribute rephase doscmd")
+DEFAULT_OUTPUTS = {
+    "distribute": ("distgenerators.dss", "distloads.dss"),
+    "rephase": ("rephaseeditscript.dss",),
+}
+SKIPPED_COMMANDS = WRITING_COMMANDS | _words(
+    "show plot dump help quit ? panel about get fileedit voltages currents powers seqvoltages "
+    "seqcurrents seqpowers losses phaselosses cktlosses formedit totals classes userclasses zsc "
+    "zsc10 zscrefresh ysc puvoltages varvalues varnames alignfile top vdiff summary di_plot "
+    "comparecases yearlycurves visualize closedi _showcontrolqueue addbusmarker uuids "
+    "cvrtloadshapes nodediff pstcalc clearbusmarkers relcalc nodelist connect disconnect "
+    "calcincmatrix calcincmatrix_o refine_buslevels calclaplacian exportoverloads "
+    "exportvviolations zsc012 allpceatbus allpdeatbus totalpowers giscoords comhelp wait"
+)
+
+PLAIN_OPTIONS = _words(
+    "year frequency random circuit tolerance loadmodel loadmult normvminpu normvmaxpu emergvminpu "
+    "emergvmaxpu %mean %stddev ldcurve %growth genkw genpf capkvar addtype allowduplicates "
+    "zonelock ueweight lossweight ueregs lossregs voltagebases algorithm trapezoidal controlmode "
+    "genmult defaultdaily defaultyearly allocationfactors cktmodel pricesignal pricecurve "
+    "terminal basefrequency harmonics bus keeplist reduceoption %normal cfactors "
+    "defaultbasefrequency loadshapeclass earthmodel neglectloady keepload zmag seasonrating "
+    "seasonsignal longlinecorrection"
+)
+CLOCK_OPTIONS = _words("hour sec time number stepsize h")
+ITERATION_OPTIONS = _words("maxiterations miniterations maxcontroliter numallociterations")
+SKIPPED_OPTIONS = _words(
+    "editor tracecontrol demandinterval diverbose casename log recorder overloadreport "
+    "voltexceptionreport showexport querylog registryupdate processtime totaltime steptime "
+    "sampleenergymeters dssvisualizationtool eventlogdefault showreports numcpus numcores "
+    "numactors activeactor cpu actorprogress parallel concatenatereports numanodes autobuslist "
+    "linetypes nodewidth daisysize"
+)
+
+# Classes with properties that read a file, and classes with ones that write or load code.
+SHAPE_CLASSES = _words("loadshape tshape priceshape xycurve growthshape spectrum")
+GUARDED_CLASSES = _words(
+    "regcontrol capcontrol generator storage relay pvsystem indmach012 monitor energymeter"
+)
+FILE_PROPERTIES = _words("csvfile pqcsvfile sngfile dblfile")
+# Tracing, and models used in dynamics only: no power flow depends on them.
+SKIPPED_PROPERTIES = _words("debugtrace shaftmodel shaftdata dynadll dynadata memorymapping")
+# First letters of the values of `action` that write nothing.
+PLAIN_ACTIONS = {
+    "loadshape": "n", "tshape": "", "priceshape": "", "monitor": "cr", "energymeter": "acr",
+}  # fmt: skip
+
+# The engine allocates memory by these, unchecked.
+COUNT_LIMITS = dict.fromkeys(
+    ("phases", "nphases", "nconds", "windings", "numsteps"), size_limits.MAX_CONDUCTORS
+) | {"npts": size_limits.MAX_SHAPE_POINTS}
+RATINGS = _words(
+    "kv kvs kva kvas basekv pmpp kwrated kwhrated normamps emergamps normhkva emerghkva"
+)
+# Properties that hold names, where "nan" is not a number.
+_NAME_PROPERTY = re.compile(
+    "bus|like|code|geometry|spacing|wire|cable|daily|yearly|duty|growth|curve|spectrum|bank|name"
+    "|element|obj|list|transformer|capacitor|conductors"
+)
+
+
+def number(value: str) -> float:
+    """A plain number's value; NaN for anything else."""
+    try:
+        return float(value)
+    except ValueError:
+        return math.nan
+
+
+def out_of_range(name: str, value: str) -> str | None:
+    """What is wrong with a property's lower-case value, if it is plain to see."""
+    if (
+        ("nan" in value or "inf" in value)
+        and not _NAME_PROPERTY.search(name)
+        and re.search(r"(?<![^\s,|])[-+]?(nan|inf|infinity)(?![^\s,|])", value)
+    ):
+        return "which is not a finite number"
+    if name in COUNT_LIMITS and (number(value) < 0 or number(value) > COUNT_LIMITS[name]):
+        return f"which is outside the limits of 1 to {COUNT_LIMITS[name]:,}"
+    # OpenDSS itself writes -1 for a current rating that was never given.
+    if name in RATINGS and not (name.endswith("amps") and number(value) == -1):
+        numbers = [number(part) for part in value.replace(",", " ").split()]
+        if not any(map(math.isnan, numbers)) and any(n < 0 for n in numbers):
+            return "but a rating cannot be negative"
+    return None
+
+
+def ordinary_lines(classes: frozenset[str]) -> re.Pattern[bytes]:
+    """Matches a run of lower-case lines that are harmless unless they hold one of `SUSPECTS`.
+
+    These are comments, and `New` or `Edit` with its `~` lines.
+    """
+    risky = SKIPPED_PROPERTIES | {"usermodel", "action"}
+    abbreviations = "|".join(sorted({name[:n] for name in risky for n in range(1, len(name) + 1)}))
+    value = r"""(?:[^\s,=!"'(\[{][^\s,=!]*+|"[^"\n]*+"|\([^)\n]*+\)|\[[^\]\n]*+\])"""
+    comment = r"(?:(?:!|//)[^\n]*+)?\n"
+    all_named = rf"(?:[ \t]++(?!(?:{abbreviations})=)[\w%-]++={value})*+[ \t]*+{comment}"
+
+    def element(names: frozenset[str], rest: str) -> str:
+        commonest_first = sorted(names, key=lambda n: (n not in ("line", "load", "transformer"), n))
+        kind = rf"(?:{'|'.join(commonest_first)})\."
+        return (
+            rf"""(?:object=)?(?:{kind}[^\s,=!]++|"{kind}[^"\n]++")(?=\s){rest}"""
+            rf"(?:[ \t]*+(?:(?:~|more)(?=[ \t]){rest}|{comment}))*+"
+        )
+
+    plain = element(classes - SHAPE_CLASSES - GUARDED_CLASSES, r"[^\n]*+\n")
+    guarded = element(GUARDED_CLASSES, all_named)
+    return re.compile(
+        rf"(?:[ \t]*+(?:(?:new|edit)[ \t]++(?:{plain}|{guarded})|{comment}))*+".encode()
+    )
+
+
+def _after(names: Iterable[str]) -> str:
+    return "|".join(f"(?<={name}{space}=)" for name in sorted(names) for space in ("", " "))
+
+
+# Variables, files, and numbers that may be out of range. Each pattern starts with a fixed
+# character, and rules out ordinary values at once, which keeps the search fast.
+SUSPECTS = (
+    re.compile(rb"@"),
+    re.compile(
+        (
+            r"=(?:(?<=[es ]=)(?![1-9]\b)"
+            rf"(?:{_after([*COUNT_LIMITS, 'file'])})(?! *[1-9]\s)"
+            r"|(?=[-+ni (\[])"
+            rf"(?:(?= *[(\[]?-)(?:{_after(RATINGS)})| *[(\[]?[-+]?(?:nan|inf)))"
+        ).encode()
+    ),
+)
