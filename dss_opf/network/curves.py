@@ -1,0 +1,150 @@
+"""How a leg's power follows its voltage: OpenDSS's load and generator models, as one table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+BELOW_LOW, BELOW_MIN, NORMAL, ABOVE_MAX = range(4)
+CONSTANT, LINEAR, SQUARE, POWER = np.eye(4)
+CUTOFF_SLOPE = 500.0
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Multipliers of nominal P and Q against v, the leg's voltage over its own rating.
+
+    Three edges cut v into four pieces, and each piece is a sum of four powers of v.
+    """
+
+    edges: ndarray  # (legs, 3); a piece includes its upper edge
+    coefficients: ndarray  # (legs, piece, P or Q, term)
+    exponents: ndarray  # (legs, P or Q, term)
+    cutoff: ndarray  # (legs,) the voltage at which a ZIP load drops out; 0 for none
+
+    def evaluate(self, v: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+        """The multipliers f, then v f' and v² f'', each (legs, 2)."""
+        piece = (v[:, None] > self.edges).sum(axis=1)
+        terms = self.coefficients[np.arange(len(v)), piece] * v[:, None, None] ** self.exponents
+        slopes = terms * self.exponents
+        ones = np.ones(4)
+        value, slope = terms @ ones, slopes @ ones
+        bend = (slopes * self.exponents) @ ones - slope
+        if self.cutoff.any():
+            active = (self.cutoff > 0) & (piece > BELOW_LOW)
+            step = np.where(active, np.tanh(CUTOFF_SLOPE * (v - self.cutoff)), 1.0)[:, None]
+            gate = (1 + step) / 2
+            gate_slope = CUTOFF_SLOPE * v[:, None] * (1 - step**2) / 2
+            gate_bend = -2 * CUTOFF_SLOPE * v[:, None] * step * gate_slope
+            bend = bend * gate + 2 * slope * gate_slope + value * gate_bend
+            value, slope = value * gate, slope * gate + value * gate_slope
+        return value, slope, bend
+
+    def take(self, legs: ndarray) -> Curves:
+        """The curves of some legs."""
+        return Curves(
+            self.edges[legs], self.coefficients[legs], self.exponents[legs], self.cutoff[legs]
+        )
+
+    def held_constant(self, legs: ndarray) -> Curves:
+        """The same curves, with `legs` at constant power, as a device that has a setpoint is."""
+        edges, coefficients = self.edges.copy(), self.coefficients.copy()
+        cutoff = self.cutoff.copy()
+        edges[legs], coefficients[legs], cutoff[legs] = 0.0, CONSTANT, 0.0
+        return replace(self, edges=edges, coefficients=coefficients, cutoff=cutoff)
+
+    @staticmethod
+    def join(parts: list[Curves]) -> Curves:
+        """Several tables, one after another."""
+        names = ("edges", "coefficients", "exponents", "cutoff")
+        return Curves(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
+
+
+def _exponents(count: int) -> ndarray:
+    return np.tile(np.array([0.0, 1.0, 2.0, 0.0]), (count, 2, 1))
+
+
+def _pieces(*pieces: ndarray) -> ndarray:
+    return np.stack(np.broadcast_arrays(*pieces), axis=1)
+
+
+def _column(limit: ndarray) -> ndarray:
+    """OpenDSS reads a voltage limit of zero as one, where it divides by it."""
+    return np.where(limit == 0, 1.0, limit)[:, None]
+
+
+def load_curves(
+    model: ndarray, vlow: ndarray, vmin: ndarray, vmax: ndarray, cvr: ndarray, zipv: ndarray
+) -> Curves:
+    """Load models 1 to 8. `cvr` holds model 4's two exponents and `zipv` model 8's seven values."""
+    count = len(model)
+    low, a, b = vlow[:, None], _column(vmin), _column(vmax)
+
+    def ramp(current_at_min: ndarray | float) -> ndarray:
+        # The current runs straight from an impedance's at vlow to the model's own at vmin.
+        slope = (current_at_min - low) / np.where(a > low, a - low, 1.0)
+        return low * (1 - slope) * LINEAR + slope * SQUARE
+
+    impedance = np.broadcast_to(SQUARE, (count, 4, 4))
+    power = _pieces(SQUARE, ramp(1 / a), CONSTANT, SQUARE / b**2)
+    current = _pieces(SQUARE, ramp(1.0), LINEAR, SQUARE / b)
+    fixed_p = _pieces(SQUARE, SQUARE / a**2, CONSTANT, SQUARE / b**2)
+
+    def with_normal(curve: ndarray, normal: ndarray) -> ndarray:
+        changed = curve.copy()
+        changed[:, NORMAL] = normal
+        return changed
+
+    def mix(weights: ndarray) -> ndarray:
+        z, i, p = weights.T[:, :, None, None]
+        mixed = z * impedance + i * current + p * power
+        mixed[:, BELOW_LOW] = SQUARE
+        return mixed
+
+    models = {
+        1: lambda: (power, power),
+        2: lambda: (impedance, impedance),
+        3: lambda: (power, with_normal(power, SQUARE)),
+        4: lambda: (with_normal(power, POWER),) * 2,
+        5: lambda: (current, current),
+        6: lambda: (fixed_p, with_normal(impedance, CONSTANT)),
+        7: lambda: (fixed_p, impedance),
+        8: lambda: (mix(zipv[:, :3]), mix(zipv[:, 3:6])),
+    }
+    coefficients = np.zeros((count, 4, 2, 4))
+    for number in np.unique(model):
+        chosen = model == number
+        coefficients[chosen] = np.stack(models[number](), axis=2)[chosen]
+    exponents = _exponents(count)
+    exponents[:, :, 3] = np.where(model[:, None] == 4, cvr, 0.0)
+    edges = np.maximum.accumulate(np.column_stack([vlow, vmin, vmax]), axis=1)
+    return Curves(edges, coefficients, exponents, np.where(model == 8, zipv[:, 6], 0.0))
+
+
+def source_curves(model: ndarray, vmin: ndarray, vmax: ndarray, impedance_share: ndarray) -> Curves:
+    """Generator models 1 to 5 and 7; PV systems and batteries use 1, 2 and 7 (limited current).
+
+    `impedance_share` scales the impedance pieces: OpenDSS gives a one-phase delta only a third.
+    """
+    count = len(model)
+    a, b = _column(vmin), _column(vmax)
+    square = impedance_share[:, None] * SQUARE
+    power = _pieces(square / a**2, square / a**2, CONSTANT, square / b**2)
+    impedance = _pieces(square, square, square, square)
+    constant = np.broadcast_to(CONSTANT, (count, 4, 4))
+    limited = _pieces(LINEAR / a, LINEAR / a, CONSTANT, CONSTANT)
+    models = {
+        1: (power, power),
+        2: (impedance, impedance),
+        3: (constant, constant),
+        4: (power, _pieces(square, square, CONSTANT, square)),
+        5: (power, impedance),
+        7: (limited, limited),
+    }
+    coefficients = np.zeros((count, 4, 2, 4))
+    for number in np.unique(model):
+        coefficients[model == number] = np.stack(models[number], axis=2)[model == number]
+    edges = np.maximum.accumulate(np.column_stack([np.zeros(count), vmin, vmax]), axis=1)
+    return Curves(edges, coefficients, _exponents(count), np.zeros(count))

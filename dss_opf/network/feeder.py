@@ -1,0 +1,232 @@
+"""The feeder: everything that the solvers know about a circuit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.errors import InputError, did_you_mean
+from dss_opf.network.adjustable import Adjustable, Capacitor, Tap
+from dss_opf.network.curves import Curves
+from dss_opf.network.parts import (
+    GROUND,
+    Branches,
+    Buses,
+    Devices,
+    Legs,
+    Loading,
+    Nodes,
+    Pairs,
+    Source,
+    with_ground,
+)
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A circuit as arrays. `parts` gives the numbering, the units and the signs."""
+
+    buses: Buses
+    nodes: Nodes
+    branches: Branches
+    sources: tuple[Source, ...]
+    devices: Devices
+    legs: Legs
+    curves: Curves
+    bus_pairs: Pairs
+    three_phase: ndarray  # (buses, 3): each three-phase bus's nodes, in positive sequence
+    taps: dict[str, Tap]
+    capacitors: dict[str, Capacitor]
+    frequency_hz: float
+
+    @cached_property
+    def base_volts(self) -> ndarray:
+        """Each node's voltage base."""
+        return 1000 * self.buses.base_kv[self.nodes.bus]
+
+    @cached_property
+    def source_buses(self) -> ndarray:
+        """The buses at which a source stands."""
+        node = np.concatenate([source.node for source in self.sources])
+        return np.unique(self.nodes.bus[node[node != GROUND]])
+
+    @cached_property
+    def leg_share(self) -> ndarray:
+        """Each leg's consumption for one kW of its device."""
+        device = self.legs.device
+        return self.devices.sign[device] / np.bincount(device)[device]
+
+    @property
+    def loading(self) -> Loading:
+        """What the legs draw as the circuit stands."""
+        kva = (self.devices.kw + 1j * self.devices.kvar)[self.legs.device]
+        return Loading(kva * self.leg_share, self.legs.rated_pu, self.curves)
+
+    @cached_property
+    def adjustable(self) -> dict[str, Adjustable]:
+        """Every tap changer and capacitor, by element name."""
+        return {**self.taps, **self.capacitors}
+
+    @cached_property
+    def device_row(self) -> dict[str, int]:
+        """Each device's row, by element name."""
+        return {name: row for row, name in enumerate(self.devices.name)}
+
+    def device_rows(self, names: ndarray) -> ndarray:
+        """The rows of the named devices."""
+        return np.array([self.device_row[name] for name in names], int)
+
+    def pair_names(self, node_a: ndarray, node_b: ndarray) -> list[str]:
+        """Pairs of conductors as OpenDSS writes them: `671.1.2`, or `671.1.0` to ground."""
+        number = with_ground(self.nodes.number)
+        bus = self.buses.name[self.nodes.bus[np.maximum(node_a, node_b)]]
+        return [f"{n}.{a}.{b}" for n, a, b in zip(bus, number[node_a], number[node_b], strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder:
+    """An imported circuit. One feeder serves any number of studies and never changes."""
+
+    name: str
+    notes: tuple[str, ...]
+    network: Network = field(repr=False)
+    # What OpenDSS solved, for comparison only: no solver starts from it.
+    opendss_v_pu: ndarray = field(repr=False)
+    # The script that the validator loads afresh, and a bundled model's study file.
+    script: Any = field(repr=False)
+    study: str | None = field(default=None, repr=False)
+
+    @property
+    def buses(self) -> DataFrame:
+        """A row for each bus: its nodes, its line-to-neutral base and its coordinates."""
+        buses, nodes = self.network.buses, self.network.nodes
+        numbers: list[list[str]] = [[] for _ in range(len(buses))]
+        for bus, number in zip(nodes.bus.tolist(), nodes.number.tolist(), strict=True):
+            numbers[bus].append(str(number))
+        return _frame(
+            bus=buses.name,
+            nodes=[".".join(at_bus) for at_bus in numbers],
+            base_kv=buses.base_kv,
+            energised=np.bincount(nodes.bus, nodes.energised, len(buses)) > 0,
+            x=buses.x,
+            y=buses.y,
+        )
+
+    @property
+    def branches(self) -> DataFrame:
+        """A row for each line, transformer, reactor and capacitor."""
+        network, branches = self.network, self.network.branches
+        branch, terminal, _ = branches.layout
+        at = np.full((len(branches), max(2, branches.terminals.max(initial=0))), GROUND)
+        np.maximum.at(at, (branch, terminal), with_ground(network.nodes.bus, GROUND)[branches.node])
+        names = np.append(network.buses.name, "")
+        return _frame(
+            element=branches.name,
+            bus1=names[at[:, 0]],
+            bus2=names[at[:, 1]],
+            phases=branches.phases,
+            length_km=branches.length_km,
+            normal_amps=branches.normal_amps,
+            emergency_amps=branches.emergency_amps,
+        )
+
+    @property
+    def devices(self) -> DataFrame:
+        """A row for each load, PV system, generator and battery, with what it can deliver."""
+        devices = self.network.devices
+        columns = ("kw", "kvar", "kw_min", "kw_max", "kvar_min", "kvar_max", "kva")
+        return _frame(
+            element=devices.name,
+            bus=self.network.buses.name[devices.bus],
+            **{column: getattr(devices, column) for column in columns},
+        )
+
+    @property
+    def legs(self) -> DataFrame:
+        """A row for each wye or delta leg, with its share of the device's kW and kvar."""
+        network, legs, devices = self.network, self.network.legs, self.network.devices
+        number, bus = with_ground(network.nodes.number), devices.bus[legs.device]
+        share = np.abs(network.leg_share)
+        return _frame(
+            element=devices.name[legs.device],
+            leg=legs.number,
+            bus=network.buses.name[bus],
+            node1=number[legs.node_a],
+            node2=number[legs.node_b],
+            connection=np.where(legs.nominal_pu > 1.5, "delta", "wye"),
+            nominal_kv=legs.nominal_pu * network.buses.base_kv[bus],
+            kw=devices.kw[legs.device] * share,
+            kvar=devices.kvar[legs.device] * share,
+        )
+
+    def admittance_siemens(self, element: str) -> DataFrame:
+        """A branch's primitive admittance matrix, labelled `bus.node`."""
+        branch = self._branch(element)
+        labels = self._labels(self.network.branches.nodes(branch).ravel())
+        return _matrix(self.network.branches.admittance_siemens(branch), labels)
+
+    def series_impedance_ohm(self, element: str) -> DataFrame:
+        """A branch's series impedance by phase; a transformer's is seen from its second winding."""
+        y, nodes, first, second = self._two_port(element)
+        if self.network.branches.kind[self._branch(element)] in ("transformer", "autotrans"):
+            # The cut drops the anti-float admittance, which is all that an ungrounded winding has.
+            impedance = np.linalg.pinv(y[np.ix_(second, second)], rcond=1e-6)
+            return _matrix(impedance, self._labels(nodes[second]))
+        half = len(y) // 2
+        return _matrix(
+            np.linalg.pinv(-y[:half, half:]), self._labels(nodes[first | ~second][:half])
+        )
+
+    def shunt_admittance_siemens(self, element: str) -> DataFrame:
+        """What a branch draws at its first terminal with the others open, by phase."""
+        y, nodes, first, _ = self._two_port(element)
+        half = self.network.branches.conductors[self._branch(element)]
+        rest = (nodes != GROUND) & ~first
+        if self.network.branches.kind[self._branch(element)] == "line":
+            # A line is a pi section: report the two ends together, as its data sheet does.
+            return _matrix(2 * (y[:half, :half] + y[:half, half:]), self._labels(nodes[:half]))
+        through = y[np.ix_(first, rest)] @ np.linalg.pinv(y[np.ix_(rest, rest)])
+        shunt = y[np.ix_(first, first)] - through @ y[np.ix_(rest, first)]
+        return _matrix(shunt, self._labels(nodes[first]))
+
+    def _two_port(self, element: str) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+        branch, branches = self._branch(element), self.network.branches
+        nodes = branches.nodes(branch).ravel()
+        terminal = np.arange(len(nodes)) // branches.conductors[branch]
+        live = nodes != GROUND
+        y = branches.admittance_siemens(branch)
+        return y, nodes, live & (terminal == 0), live & (terminal == 1)
+
+    def _branch(self, element: str) -> int:
+        names = self.network.branches.name
+        found = np.flatnonzero(names == element.lower())
+        if not len(found):
+            raise InputError(
+                f"{self.name} has no branch '{element}'.{did_you_mean(element, names)} "
+                "Use a name from `feeder.branches`.",
+                element=element,
+            )
+        return int(found[0])
+
+    def _labels(self, nodes: ndarray) -> list[str]:
+        table, names = self.network.nodes, self.network.buses.name
+        return [f"{names[table.bus[n]]}.{table.number[n]}" if n >= 0 else "ground" for n in nodes]
+
+
+def _frame(**columns: Any) -> DataFrame:
+    from pandas import DataFrame
+
+    return DataFrame(columns)
+
+
+def _matrix(values: ndarray, labels: list[str]) -> DataFrame:
+    from pandas import DataFrame
+
+    return DataFrame(values, index=labels, columns=labels)

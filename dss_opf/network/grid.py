@@ -1,0 +1,215 @@
+"""The linear network as sparse matrices, with its passive nodes eliminated.
+
+Voltage is in per unit and power in kVA, so a current is in kVA per unit. The kept nodes obey
+
+    Y V + Aᵀ i = source current,    u = A V,
+
+where `i` and `u` are the legs' currents and voltages.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from dss_opf.network import topology
+from dss_opf.network.feeder import Network
+from dss_opf.network.parts import GROUND, Branches, with_ground
+from dss_opf.network.realform import Sparse, factorise, real_matrix
+
+
+def incidence(node_a: ndarray, node_b: ndarray, count: int) -> Sparse:
+    """The matrix that gives the voltage across each pair of nodes."""
+    rows = np.tile(np.arange(len(node_a)), 2)
+    nodes, signs = np.append(node_a, node_b), np.repeat([1.0, -1.0], len(node_a))
+    live = nodes != GROUND
+    return sparse.csr_array((signs[live], (rows[live], nodes[live])), shape=(len(node_a), count))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A network's admittances at one set of tap and capacitor positions.
+
+    Each branch keeps coordinates of its own, in volts: a line's are the drop along it and the
+    voltage at its far end. A switch's admittance can be 1e10 times its neighbours', and in
+    these coordinates it does not round them away.
+    """
+
+    network: Network
+    branches: Branches  # the network's, at these positions
+    kept: ndarray  # the nodes that V holds
+    expand: Sparse  # all nodes' voltages from V
+    coordinates: Sparse  # the branches' coordinates from V
+    conductor_volts: Sparse  # the conductors' voltages from the coordinates
+    blocks: Sparse  # the branches' admittances over their coordinates, in kVA per volt²
+    source_y: Sparse
+    source_current: ndarray
+    legs: Sparse  # A
+
+    @classmethod
+    def of(cls, network: Network, adjusted: Iterable[str] = (), *, reduce: bool = True) -> Grid:
+        """The grid as the circuit stands. Only the `adjusted` elements can be moved by `at`."""
+        branches, count = network.branches, len(network.nodes)
+        base = np.where(network.nodes.energised, network.base_volts, 0.0)
+        branch, terminal, _ = branches.layout
+        size = len(branch)
+        near = np.flatnonzero(np.isin(branches.kind, ("line", "reactor"))[branch] & (terminal == 0))
+        far = near + branches.conductors[branch[near]]
+        shift = sparse.csr_array((np.ones(len(near)), (near, far)), shape=(size, size))
+        volts = incidence(branches.node, np.full(size, GROUND), count) @ sparse.diags_array(base)
+        coordinates = (volts - shift @ volts).tocsr()
+        conductor_volts = (sparse.eye_array(size) + shift).tocsr()
+        blocks = _blocks(branches, conductor_volts)
+
+        source_y, source_current = _sources(network, base)
+        wanted = network.nodes.energised
+        if reduce:
+            wanted = wanted & _buses_to_keep(network, adjusted)[network.nodes.bus]
+        kept = np.flatnonzero(wanted)
+        passive = np.flatnonzero(network.nodes.energised & ~wanted)
+        expand = _expansion((coordinates.T @ blocks @ coordinates).tocsr(), kept, passive)
+        return cls(
+            network,
+            branches,
+            kept,
+            expand,
+            (coordinates @ expand).tocsr(),
+            conductor_volts,
+            blocks,
+            source_y[kept][:, kept],
+            source_current[kept],
+            incidence(network.legs.node_a, network.legs.node_b, count)[:, kept],
+        )
+
+    def at(self, positions: Mapping[str, int]) -> Grid:
+        """The same grid with the named taps and capacitors moved."""
+        if not positions:
+            return self
+        branches = branches_at(self.network, positions)
+        return replace(self, branches=branches, blocks=_blocks(branches, self.conductor_volts))
+
+    @cached_property
+    def gather(self) -> Sparse:
+        """Sums the branches' currents into the kept nodes."""
+        return self.coordinates.T.tocsr()
+
+    @cached_property
+    def legs_t(self) -> Sparse:
+        """Aᵀ."""
+        return self.legs.T.tocsr()
+
+    @cached_property
+    def y(self) -> Sparse:
+        """Y, the sources' own admittances included."""
+        return (self.gather @ (self.blocks @ self.coordinates) + self.source_y).tocsr()
+
+    @cached_property
+    def y_real(self) -> Sparse:
+        """Y in real form."""
+        return real_matrix(self.y)
+
+    @cached_property
+    def legs_real(self) -> Sparse:
+        """A in real form."""
+        real = real_matrix(self.legs)
+        real.eliminate_zeros()
+        return real
+
+    @cached_property
+    def loss_form(self) -> Sparse:
+        """G, with losses Vᴴ G V. Good for curvature; `losses_kva` gives the value."""
+        half = self.gather.conj() @ (self.blocks.real @ self.coordinates)
+        return half.tocsr()
+
+    @cached_property
+    def conductor_amps(self) -> Sparse:
+        """The current into every branch conductor, from the branches' coordinates."""
+        return (primitive_matrix(self.branches) @ self.conductor_volts).tocsr()
+
+    def mismatch(self, v_pu: ndarray, leg_current: ndarray) -> ndarray:
+        """The current that Kirchhoff's law leaves over at each kept node."""
+        drawn = self.gather @ (self.blocks @ (self.coordinates @ v_pu))
+        return drawn + (self.source_y @ v_pu - self.source_current) + self.legs_t @ leg_current
+
+    def losses_kva(self, v_pu: ndarray) -> complex:
+        """The power that all branches take together."""
+        volts = self.coordinates @ v_pu
+        return complex(np.vdot(self.blocks @ volts, volts))
+
+    def loss_gradient(self, v_pu: ndarray) -> ndarray:
+        """The g for which real losses change by Re(gᴴ dV)."""
+        flow = self.blocks @ (self.coordinates @ v_pu)
+        back = self.blocks @ (self.coordinates @ v_pu).conj()
+        return (self.gather @ (flow.conj() + back)).conj()
+
+
+def branches_at(network: Network, positions: Mapping[str, int]) -> Branches:
+    """The network's branches with the named taps and capacitors moved."""
+    branches = network.branches
+    values = branches.y_siemens.copy()
+    for name, position in positions.items():
+        element = network.adjustable[name]
+        span = slice(*branches.y_start[element.branch : element.branch + 2])
+        values[span] = element.admittance_siemens(position).ravel()
+    return replace(branches, y_siemens=values)
+
+
+def primitive_matrix(branches: Branches) -> Sparse:
+    """Every branch's matrix along one diagonal, in siemens."""
+    _, columns = topology.matrix_entries(branches)
+    starts = np.concatenate([[0], np.cumsum(np.repeat(branches.order, branches.order))])
+    size = len(branches.node)
+    return sparse.csr_array((branches.y_siemens, columns, starts), shape=(size, size))
+
+
+def _blocks(branches: Branches, conductor_volts: Sparse) -> Sparse:
+    return (conductor_volts.T.tocsr() @ (primitive_matrix(branches) @ conductor_volts)) / 1000
+
+
+def _sources(network: Network, base_volts: ndarray) -> tuple[Sparse, ndarray]:
+    node = np.concatenate([source.node for source in network.sources])
+    select = incidence(node, np.full(len(node), GROUND), len(base_volts))
+    volts = select @ sparse.diags_array(base_volts)
+    y_siemens = sparse.block_diag([sparse.csr_array(s.y_siemens) for s in network.sources])
+    amps = np.concatenate([source.amps for source in network.sources])
+    return (volts.T @ y_siemens @ volts / 1000).tocsr(), volts.T @ amps / 1000
+
+
+def _buses_to_keep(network: Network, adjusted: Iterable[str]) -> ndarray:
+    wanted = np.zeros(len(network.buses) + 1, bool)
+    wanted[network.devices.bus] = wanted[network.source_buses] = True
+    bus = with_ground(network.nodes.bus, GROUND)
+    for name in adjusted:
+        wanted[bus[network.branches.nodes(network.adjustable[name].branch)]] = True
+    _, bus_a, bus_b = topology.bus_links(network.nodes, network.branches)
+    return topology.with_junctions(wanted[:-1], bus_a, bus_b, network.source_buses)
+
+
+def _expansion(y: Sparse, kept: ndarray, passive: ndarray) -> Sparse:
+    """Kron reduction: the matrix that gives every node's voltage from the kept ones'."""
+    rows, columns, values = kept, np.arange(len(kept)), np.ones(len(kept), complex)
+    if len(passive):
+        inside, border = y[passive][:, passive], y[passive][:, kept].tocoo()
+        chains, chain = csgraph.connected_components(inside.astype(bool), directed=False)
+        # Each chain touches a few kept nodes, so a few solves serve all the chains at once.
+        touch, touch_of = np.unique(
+            chain[border.row].astype(np.int64) * len(kept) + border.col, return_inverse=True
+        )
+        touch_chain, touch_node = np.divmod(touch, len(kept))
+        slot = np.arange(len(touch)) - np.searchsorted(touch_chain, touch_chain)
+        node_in_slot = np.full((chains, slot.max(initial=0) + 1), -1)
+        node_in_slot[touch_chain, slot] = touch_node
+        pull = np.zeros((len(passive), node_in_slot.shape[1]), complex, order="F")
+        pull[border.row, slot[touch_of]] = -border.data
+        weights = factorise(inside).solve(pull)
+        row, slot = np.nonzero((node_in_slot[chain] >= 0) & (weights != 0))
+        rows = np.append(rows, passive[row])
+        columns = np.append(columns, node_in_slot[chain[row], slot])
+        values = np.append(values, weights[row, slot])
+    return sparse.csr_array((values, (rows, columns)), shape=(y.shape[0], len(kept)))

@@ -1,0 +1,96 @@
+"""The exact power flow: Newton's method on the current balance, reusing its factorisation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+
+from dss_opf.network.grid import Grid
+from dss_opf.network.parts import Loading
+from dss_opf.network.realform import Factors, Sparse, factorise, real_diagonal
+
+TOLERANCE_PU = 1e-11
+# Rounding in a very stiff or barely grounded network can stall the iteration this high.
+NOISE_PU = 1e-8
+MAX_ITERATIONS = 80
+MAX_STEP_PU = 0.2
+
+
+class NoPowerFlow(ArithmeticError):
+    """The iteration found no solution."""
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The state of a grid at some voltages."""
+
+    grid: Grid
+    v_pu: ndarray  # at the kept nodes
+    u_pu: ndarray  # across the legs
+    power_kva: ndarray  # that each leg draws
+    slope_kva: ndarray  # |u| ds/d|u|
+    bend_kva: ndarray  # |u|² d²s/d|u|²
+
+    @classmethod
+    def at(cls, grid: Grid, loading: Loading, v_pu: ndarray) -> Flow:
+        """The legs' state at the voltages `v_pu`, which need not be a solution."""
+        u_pu = grid.legs @ v_pu
+        u_pu[u_pu == 0] = 1e-30
+        return cls(grid, v_pu, u_pu, *loading.power_kva(u_pu))
+
+    @property
+    def current(self) -> ndarray:
+        """Through each leg, in kVA per unit."""
+        return np.conj(self.power_kva / self.u_pu)
+
+    @property
+    def node_v_pu(self) -> ndarray:
+        """At every node of the network."""
+        return self.grid.expand @ self.v_pu
+
+    def jacobian(self) -> Sparse:
+        """The change of the current balance with V, in real form."""
+        u, legs = self.u_pu, self.grid.legs_real
+        direct = np.conj(self.slope_kva) / (2 * np.abs(u) ** 2)
+        conjugate = np.conj((self.slope_kva / 2 - self.power_kva) / u**2)
+        return self.grid.y_real + legs.T @ (real_diagonal(direct, conjugate) @ legs)
+
+
+def impedance_matrix(grid: Grid, loading: Loading) -> tuple[Sparse, ndarray]:
+    """Y with each leg as the admittance of its nominal power, and those admittances."""
+    # The floor ties down a node that only an idle device touches.
+    admittance = (np.conj(loading.nominal_kva) + 1e-9) / loading.rated_pu**2
+    return grid.y + grid.legs_t @ sparse.diags_array(admittance) @ grid.legs, admittance
+
+
+def solve_flow(
+    grid: Grid, loading: Loading, start: ndarray | None = None, factors: Factors | None = None
+) -> tuple[Flow, Factors]:
+    """The power flow and a factorised Jacobian near it. Pass both back in to start warm."""
+    try:
+        if start is None:
+            start = factorise(impedance_matrix(grid, loading)[0]).solve(grid.source_current)
+        flow, previous = Flow.at(grid, loading, start), np.inf
+        for _ in range(MAX_ITERATIONS):
+            fresh = factors is None
+            if factors is None:
+                factors = factorise(flow.jacobian())
+            step = factors.solve(grid.mismatch(flow.v_pu, flow.current).view(float)).view(complex)
+            # The legs' voltages count in full; an ungrounded system's common mode is far noisier.
+            size = max(np.abs(grid.legs @ step).max(initial=0), 1e-4 * np.abs(step).max())
+            if not np.isfinite(size):
+                break
+            slow = size > 0.25 * previous
+            if size < TOLERANCE_PU or (slow and size < NOISE_PU):
+                return Flow.at(grid, loading, flow.v_pu - step), factors
+            if slow and not fresh:
+                factors = None
+                continue
+            damping = min(1.0, MAX_STEP_PU / size) * (0.5 if size > previous else 1.0)
+            flow, previous = Flow.at(grid, loading, flow.v_pu - damping * step), size
+    except RuntimeError as error:  # SuperLU's word for a singular matrix
+        raise NoPowerFlow(str(error)) from error
+    raise NoPowerFlow("the power flow does not converge")

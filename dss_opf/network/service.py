@@ -1,0 +1,79 @@
+"""Which pairs of conductors a voltage is judged across, and the nominal voltage of each."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.network.parts import GROUND, Nodes, Pairs, with_ground
+
+SQRT3 = np.sqrt(3.0)
+# A conductor below this share of its bus's highest voltage is a neutral.
+NEUTRAL_SHARE = 0.3
+# Below this, in per unit, a voltage is only picked up from a neighbouring conductor.
+STRAY_PU = 0.2
+
+
+def phase_nodes(nodes: Nodes, v_pu: ndarray) -> ndarray:
+    """For each bus its first three live phase nodes, by node number, padded with `GROUND`."""
+    size = np.abs(v_pu)
+    highest = np.zeros(nodes.bus.max() + 1)
+    np.maximum.at(highest, nodes.bus, size)
+    live = np.flatnonzero((size > NEUTRAL_SHARE * highest[nodes.bus]) & (size > STRAY_PU))
+    live = live[np.lexsort((nodes.number[live], nodes.bus[live]))]
+    bus = nodes.bus[live]
+    place = np.arange(len(live)) - np.searchsorted(bus, bus)
+    table = np.full((len(highest), 3), GROUND)
+    table[bus[place < 3], place[place < 3]] = live[place < 3]
+    return table
+
+
+def three_phase_nodes(nodes: Nodes, v_pu: ndarray) -> ndarray:
+    """The nodes of each three-phase bus, in the order in which their voltages lag."""
+    phases = phase_nodes(nodes, v_pu)
+    phases = phases[(phases != GROUND).all(axis=1)]
+    a, b, c = v_pu[phases].T
+    backwards = ((b - c) * np.conj(a - b)).imag > 0
+    return np.where(backwards[:, None], phases[:, [0, 2, 1]], phases)
+
+
+def nominal_pu(nodes: Nodes, v_pu: ndarray, node_a: ndarray, node_b: ndarray) -> ndarray:
+    """The nominal voltage of each pair over the bus base: 1, √3 between phases, 2 if split.
+
+    The kind of service is read from the shape of the solved voltages `v_pu`, since node
+    numbers do not tell it.
+    """
+    v = with_ground(v_pu)
+    bus = nodes.bus[np.maximum(node_a, node_b)]
+    phases = v[phase_nodes(nodes, v_pu)][bus]
+    small, middle, large = np.sort(np.abs(phases), axis=1).T
+    va, vb = v[node_a], v[node_b]
+    across = np.abs(va - vb)
+    to_neutral = np.minimum(abs(va), abs(vb)) < NEUTRAL_SHARE * large
+    opposed = across > 0.975 * (abs(va) + abs(vb))
+    nominal = np.where(to_neutral, 1.0, np.where(opposed & (small == 0), 2.0, SQRT3))
+    # On a corner-grounded delta, ground is one of the phases.
+    nominal[to_neutral & (across > 1.45)] = SQRT3
+
+    # A four-wire delta has two opposed half windings and a high leg at √3 times their voltage.
+    high_leg = (small > 0.9 * middle) & (np.abs(large - SQRT3 * middle) < 0.12 * large)
+    high_leg &= np.abs(np.abs(phases.sum(axis=1)) - large) < 0.1 * large
+    half = np.where(middle > 0.93, 1.0, SQRT3 / 2)
+    halves = np.where(to_neutral, np.where(across > 1.4 * middle, SQRT3, 1.0), 2.0)
+    return np.where(high_leg, half * halves, nominal)
+
+
+def bus_pairs(nodes: Nodes, v_pu: ndarray, grounded: ndarray) -> Pairs:
+    """Every energised bus: phase to neutral, or phase to phase where it is ungrounded."""
+    phases = phase_nodes(nodes, v_pu)
+    count = (phases != GROUND).sum(axis=1)
+    neutral = np.full(len(phases), GROUND)
+    quiet = np.flatnonzero(nodes.energised & (nodes.number > 3) & (np.abs(v_pu) < STRAY_PU))
+    quiet = quiet[np.argsort(-nodes.number[quiet], kind="stable")]
+    neutral[nodes.bus[quiet]] = quiet
+    floating = ~with_ground(grounded, True)[phases].all(axis=1) & (neutral == GROUND) & (count > 1)
+    following = np.roll(phases, -1, axis=1)
+    other = np.where(floating[:, None], following, neutral[:, None])
+    wanted = (phases != GROUND) & ~(floating[:, None] & (following == GROUND))
+    node_a, node_b = phases[wanted], other[wanted]
+    return Pairs(node_a, node_b, nominal_pu(nodes, v_pu, node_a, node_b))

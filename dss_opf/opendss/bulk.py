@@ -1,0 +1,156 @@
+"""Read a whole class of OpenDSS elements at a time, through the engine's batch interface."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dss_python_backend import ffi, lib
+from numpy import ndarray
+
+_C_TYPES = {np.float64: "double", np.int32: "int32_t"}
+
+
+class _Buffer:
+    """An array that the engine allocates and fills, and grows when it must."""
+
+    def __init__(self, dtype: type) -> None:
+        self.dtype = dtype
+        self.width = np.dtype(dtype).itemsize
+        release = lib.DSS_Dispose_PDouble if dtype is np.float64 else lib.DSS_Dispose_PInteger
+        self.data = ffi.gc(ffi.new(f"{_C_TYPES[dtype]}**"), release)
+        self.size = ffi.new("int32_t[4]")
+
+    def read(self, fill: Callable[..., None], *arguments: Any) -> bytes:
+        fill(self.data, self.size, *arguments)
+        return ffi.buffer(self.data[0], self.width * self.size[0])[:] if self.size[0] else b""
+
+    def array(self, *chunks: bytes) -> ndarray:
+        return np.frombuffer(b"".join(chunks), self.dtype).copy()
+
+
+def _text(pointer: Any) -> str:
+    return ffi.string(pointer).decode() if pointer != ffi.NULL else ""
+
+
+class Elements:
+    """The enabled elements of some classes. Valid until the circuit is cleared."""
+
+    def __init__(self, dss: Any, *kinds: str, enabled: bool = True) -> None:
+        self._floats, self._ints = _Buffer(np.float64), _Buffer(np.int32)
+        self.handles: list[Any] = []
+        counts = []
+        for kind in kinds:
+            found, size = ffi.new("void***"), ffi.new("int32_t[4]")
+            lib.Batch_CreateByClassS(dss._api_util.ctx, found, size, kind.encode())
+            every = ffi.unpack(found[0], size[0]) if size[0] else []
+            if every:
+                read = self._ints.read(lib.Batch_GetInt32S, found[0], size[0], b"enabled")
+                every = [
+                    h
+                    for h, on in zip(every, self._ints.array(read) != 0, strict=True)
+                    if on == enabled
+                ]
+            lib.Batch_Dispose(found[0])
+            self.handles += every
+            counts.append(len(every))
+        self.kind = np.repeat(np.array(kinds, dtype=object), counts)
+        self._batch = ffi.new("void*[]", self.handles)
+
+    def __len__(self) -> int:
+        return len(self.handles)
+
+    def take(self, rows: ndarray) -> Elements:
+        """Some of the elements, by mask or by index."""
+        part = object.__new__(Elements)
+        part._floats, part._ints, part.kind = self._floats, self._ints, self.kind[rows]
+        part.handles = [self.handles[row] for row in np.arange(len(self))[rows]]
+        part._batch = ffi.new("void*[]", part.handles)
+        return part
+
+    @cached_property
+    def names(self) -> ndarray:
+        """`class.name`, in lower case."""
+        pairs = zip(self.kind, self.handles, strict=True)
+        names = [f"{kind}.{_text(lib.Obj_GetName(handle)).lower()}" for kind, handle in pairs]
+        return np.array(names, dtype=object)
+
+    def _whole(self, buffer: _Buffer, fill: Callable[..., None], *arguments: Any) -> ndarray:
+        if not self.handles:
+            return buffer.array()
+        return buffer.array(buffer.read(fill, self._batch, len(self), *arguments))
+
+    def floats(self, name: str) -> ndarray:
+        """A numeric property. The elements must be of one class."""
+        return self._whole(self._floats, lib.Batch_GetFloat64S, name.encode())
+
+    def ints(self, name: str) -> ndarray:
+        """A whole-numbered, yes-or-no or enumerated property. The elements must be of one class."""
+        return self._whole(self._ints, lib.Batch_GetInt32S, name.encode()).astype(int)
+
+    def set_ints(self, name: str, values: ndarray) -> None:
+        """Set a whole-numbered property, such as the winding that later reads refer to."""
+        if self.handles:
+            array = ffi.new("int32_t[]", values.tolist())
+            lib.Batch_SetInt32ArrayS(self._batch, len(self), name.encode(), array, 0)
+
+    def texts(self, name: str) -> list[str]:
+        """Any property, as the engine prints it. The elements must be of one class."""
+        if not self.handles:
+            return []
+        found, size = ffi.new("char***"), ffi.new("int32_t[4]")
+        lib.Batch_GetAsStringS(found, size, self._batch, len(self), name.encode())
+        texts = [_text(pointer) for pointer in ffi.unpack(found[0], size[0])]
+        lib.DSS_Dispose_PPAnsiChar(found, size[1])
+        return texts
+
+    def lists(self, name: str) -> list[list[str]]:
+        """An array property, as its items."""
+        return [text.strip("[]() ").replace(",", " ").split() for text in self.texts(name)]
+
+    def count(self, what: str) -> ndarray:
+        """`Phases`, `Conductors`, `Terminals` or `Controllers` of each element."""
+        function = ffi.addressof(lib, f"Alt_CE_Get_Num{what}")
+        return self._whole(self._ints, lib.Batch_GetInt32FromFunc, function).astype(int)
+
+    def variable(self, number: int) -> ndarray:
+        """A state variable, by its number from 1."""
+        return np.array([lib.Alt_PCE_Get_VariableValue(h, number) for h in self.handles])
+
+    def opened(self) -> ndarray:
+        """Whether any conductor of the first terminal is open."""
+        return np.array([bool(lib.Alt_CE_IsOpen(h, 1, 0)) for h in self.handles], bool)
+
+    def _each(self, buffer: _Buffer, fill: Callable[..., None]) -> ndarray:
+        return buffer.array(*[buffer.read(fill, handle) for handle in self.handles])
+
+    def nodes(self) -> ndarray:
+        """Every conductor's node, element after element, from 0 and with ground as -1."""
+        return self._each(self._ints, lib.Alt_CE_Get_NodeRef).astype(int) - 1
+
+    def admittances_siemens(self) -> ndarray:
+        """Every primitive matrix, element after element and column by column."""
+        return self._each(self._floats, lib.Alt_CE_Get_YPrim).view(complex)
+
+    def amps(self) -> ndarray:
+        """The current into every conductor, laid out as `nodes`."""
+        return self._whole(self._floats, lib.Alt_CEBatch_Get_Currents).view(complex)
+
+    def powers_kva(self) -> ndarray:
+        """The power into every conductor, laid out as `nodes`."""
+        return self._whole(self._floats, lib.Alt_CEBatch_Get_Powers).view(complex)
+
+
+def bus_values(dss: Any, what: str) -> ndarray:
+    """`kVBase`, `X`, `Y` or `CoordDefined` of every bus."""
+    context, count = dss._api_util.ctx, dss.Circuit.NumBuses()
+    buses, read = lib.Alt_Bus_GetListPtr(context), getattr(lib, f"Alt_Bus_Get_{what}")
+    return np.array([read(context, bus) for bus in ffi.unpack(buses, count)], float)
+
+
+def node_volts(dss: Any) -> ndarray:
+    """The solved voltage of every node, in the engine's own order."""
+    size = 16 * (dss.Circuit.NumNodes() + 1)
+    return np.frombuffer(ffi.buffer(dss.YMatrix.VVector(), size), complex)[1:].copy()

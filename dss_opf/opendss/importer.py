@@ -1,0 +1,178 @@
+"""Turn the circuit that OpenDSS compiled into a `Feeder`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.errors import InputError, listing
+from dss_opf.network import service, topology
+from dss_opf.network.curves import Curves
+from dss_opf.network.feeder import Feeder, Network
+from dss_opf.network.parts import GROUND, Branches, Buses, Devices, Legs, Nodes, with_ground
+from dss_opf.opendss import branches as branch_reader
+from dss_opf.opendss import devices as device_reader
+from dss_opf.opendss.bulk import Elements, bus_values, node_volts
+from dss_opf.opendss.devices import DeviceClass, require
+from dss_opf.opendss.engine import Circuit, open_circuit
+from dss_opf.opendss.script import Script
+
+UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
+# How far a device's power by our curves may lie from OpenDSS's, over its nominal power.
+DEVICE_TOLERANCE = 1e-5
+
+
+def import_feeder(script: Script) -> Feeder:
+    """Load a script and read its circuit."""
+    with open_circuit(script) as circuit:
+        try:
+            return read_circuit(circuit)
+        except InputError as error:
+            raise InputError(
+                f"{script.path}: {error}", file=str(script.path), element=error.element
+            ) from None
+
+
+def read_circuit(circuit: Circuit) -> Feeder:
+    """Read a solved circuit. Its capacitors are left switched, so do not solve it again."""
+    dss = circuit.dss
+    foreign = Elements(dss, *UNSUPPORTED)
+    require(foreign, np.zeros(len(foreign), bool), "this class of element cannot be modelled")
+    volts = node_volts(dss)
+    buses, node_bus, node_number = _buses(dss)
+    v_pu = volts / (1000 * buses.base_kv[node_bus])
+    branches = branch_reader.read_branches(dss)
+    sources = branch_reader.read_sources(dss, volts)
+    classes = [device_reader.read_devices(dss, kind, node_bus) for kind in device_reader.KINDS]
+    every = _join(classes)
+
+    elements = Elements(dss, *device_reader.KINDS)
+    drawn_kva = device_powers_kva(elements)
+    switched_off = elements.opened() & (np.abs(drawn_kva) < 1e-6)
+    roots = np.concatenate([s.node for s in sources if s.y_siemens.any()] or [np.zeros(0, int)])
+    energised = _energised(branches, every, ~switched_off, roots[roots != GROUND], len(v_pu))
+    if not energised.any():
+        raise InputError("the circuit has no voltage source in service. Enable its Vsource.")
+    nodes = Nodes(node_bus, node_number, energised)
+    live = with_ground(energised)
+    fed = np.bincount(every.device, live[every.node_a] | live[every.node_b], len(elements)) > 0
+    fed &= ~switched_off
+    devices, legs, curves = _fed_devices(every, fed, buses, nodes, v_pu)
+
+    grounded = branch_reader.grounded_nodes(branches, sources, len(nodes))
+    network = Network(
+        buses,
+        nodes,
+        branches,
+        sources,
+        devices,
+        legs,
+        curves,
+        service.bus_pairs(nodes, v_pu, grounded),
+        service.three_phase_nodes(nodes, v_pu),
+        branch_reader.read_taps(dss, branches),
+        {},
+        dss.Solution.Frequency(),
+    )
+    _check_devices(network, v_pu, drawn_kva[fed])
+    notes = (*circuit.notes, *_left_out(dss, network, every.devices.name[~fed]))
+    network = replace(network, capacitors=branch_reader.read_capacitors(dss, branches))
+    return Feeder(dss.Circuit.Name(), notes, network, v_pu, circuit.script)
+
+
+def device_powers_kva(elements: Elements) -> ndarray:
+    """What each device draws, by OpenDSS."""
+    conductors = elements.count("Conductors")
+    if not len(conductors):
+        return np.zeros(0, complex)
+    return np.add.reduceat(elements.powers_kva(), np.cumsum(conductors) - conductors)
+
+
+def _buses(dss: Any) -> tuple[Buses, ndarray, ndarray]:
+    names = [name.lower() for name in dss.Circuit.AllBusNames()]
+    index = {name: row for row, name in enumerate(names)}
+    parts = [node.lower().rpartition(".") for node in dss.Circuit.YNodeOrder()]
+    placed = np.where(bus_values(dss, "CoordDefined") != 0, 1.0, np.nan)
+    base_kv = bus_values(dss, "kVBase")
+    buses = Buses(
+        np.array(names, dtype=object),
+        # Only a bus that no source reaches is left without a base.
+        np.where(base_kv > 0, base_kv, 1.0),
+        bus_values(dss, "X") * placed,
+        bus_values(dss, "Y") * placed,
+    )
+    return buses, np.array([index[p[0]] for p in parts]), np.array([int(p[2]) for p in parts])
+
+
+def _join(classes: list[DeviceClass]) -> DeviceClass:
+    offsets = np.cumsum([0] + [len(each.devices) for each in classes])
+    return DeviceClass(
+        Devices.join([each.devices for each in classes]),
+        np.concatenate([c.device + offset for c, offset in zip(classes, offsets, strict=False)]),
+        np.concatenate([each.node_a for each in classes]),
+        np.concatenate([each.node_b for each in classes]),
+        np.concatenate([each.rated_kv for each in classes]),
+        Curves.join([each.curves for each in classes]),
+    )
+
+
+def _energised(
+    branches: Branches, every: DeviceClass, closed: ndarray, roots: ndarray, count: int
+) -> ndarray:
+    node_a, node_b = topology.coupled_nodes(branches)
+    across = closed[every.device] & (every.node_a != GROUND) & (every.node_b != GROUND)
+    node_a = np.append(node_a, every.node_a[across])
+    node_b = np.append(node_b, every.node_b[across])
+    return topology.reachable(count, node_a, node_b, roots)
+
+
+def _fed_devices(
+    every: DeviceClass, fed: ndarray, buses: Buses, nodes: Nodes, v_pu: ndarray
+) -> tuple[Devices, Legs, Curves]:
+    kept = np.flatnonzero(fed[every.device])
+    devices, device = every.devices.take(fed), (np.cumsum(fed) - 1)[every.device[kept]]
+    node_a, node_b = every.node_a[kept], every.node_b[kept]
+    v = with_ground(v_pu)
+    legs = Legs(
+        device=device,
+        number=np.arange(len(device)) - np.searchsorted(device, device) + 1,
+        node_a=node_a,
+        node_b=node_b,
+        rated_pu=every.rated_kv[kept] / buses.base_kv[devices.bus[device]],
+        nominal_pu=service.nominal_pu(nodes, v_pu, node_a, node_b),
+        live=np.abs(v[node_a] - v[node_b]) > service.STRAY_PU,
+    )
+    return devices, legs, every.curves.take(kept)
+
+
+def _check_devices(network: Network, v_pu: ndarray, drawn_kva: ndarray) -> None:
+    """Refuse a device that OpenDSS runs by some rule other than the curve that we read."""
+    legs, devices, v = network.legs, network.devices, with_ground(v_pu)
+    ours = np.zeros(len(devices), complex)
+    np.add.at(ours, legs.device, network.loading.power_kva(v[legs.node_a] - v[legs.node_b])[0])
+    allowed = DEVICE_TOLERANCE * (np.hypot(devices.kw, devices.kvar) + np.abs(drawn_kva)) + 1e-5
+    for row in np.flatnonzero(~(np.abs(ours - drawn_kva) <= allowed))[:1]:
+        raise InputError(
+            f"{devices.name[row]} cannot be modelled: it draws {drawn_kva[row]:.4f} kVA in "
+            f"OpenDSS but {ours[row]:.4f} kVA by its stated model. Look for an opened conductor, "
+            "a user-written model or 'Set LoadModel=admittance', or disable the element.",
+            element=devices.name[row],
+        )
+
+
+def _left_out(dss: Any, network: Network, unfed: ndarray) -> list[str]:
+    nodes, legs = network.nodes, network.legs
+    dead = np.bincount(nodes.bus, nodes.energised, len(network.buses)) == 0
+    disabled = Elements(dss, *branch_reader.KINDS, *device_reader.KINDS, enabled=False)
+    groups = {
+        "Disabled elements are left out": disabled.names,
+        "De-energised buses are left out of the limits": network.buses.name[dead],
+        "De-energised devices are left out": unfed,
+        "Devices on an open conductor are left out of the limits": np.unique(
+            network.devices.name[legs.device[~legs.live]]
+        ),
+    }
+    return [f"{what}: {listing(names)}." for what, names in groups.items() if len(names)]

@@ -1,0 +1,247 @@
+"""What may move: devices' kW and kvar, and the positions of taps and capacitors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+
+from dss_opf.errors import InputError
+from dss_opf.network.adjustable import Tap
+from dss_opf.network.feeder import Network
+from dss_opf.network.parts import Table, spans
+from dss_opf.network.realform import Sparse
+from dss_opf.problem.study import CONTROLS, ElementOptions, Study
+
+# A flexible load may fall to this share of its nominal kW and kvar, unless the study says more.
+LOAD_FLOOR = 0.5
+_POWER_KEYS = {"kw", "kvar", "kva", "min_power_factor", "cost", "per_leg"}
+_POSITION_KEYS = {"positions", "gang"}
+
+
+@dataclass(frozen=True, eq=False)
+class Units(Table):
+    """The devices, or single legs, that get a setpoint. Signs are OpenDSS's.
+
+    A setpoint kW + j kvar lies in the box, in the circle of radius `kva`, and between the
+    lines kvar = `supply_slope` kW and kvar = -`absorb_slope` kW.
+    """
+
+    element: ndarray
+    kind: ndarray
+    device: ndarray
+    leg: ndarray  # 0 for a whole device
+    kw: ndarray  # as the circuit stands
+    kvar: ndarray
+    available_kw: ndarray  # for PV, what the sun gives; else 0
+    kw_min: ndarray
+    kw_max: ndarray
+    kvar_min: ndarray
+    kvar_max: ndarray
+    kva: ndarray
+    supply_slope: ndarray  # infinite where there is no such line
+    absorb_slope: ndarray
+    cost: ndarray  # per kWh generated, curtailed or shed
+    shares_curtailment: ndarray
+
+    @property
+    def low(self) -> ndarray:
+        """The box's lower corner, as kW and kvar in turn."""
+        return np.column_stack([self.kw_min, self.kvar_min]).ravel()
+
+    @property
+    def high(self) -> ndarray:
+        """The box's upper corner."""
+        return np.column_stack([self.kw_max, self.kvar_max]).ravel()
+
+    def linear_rows(self) -> Sparse:
+        """R, with R x ≤ 0 for x holding each unit's kW and kvar in turn.
+
+        The rows are the sloped lines, then equal shares of curtailment as pairs of opposed rows.
+        """
+        first, second, weights = [], [], []
+        for slope, sign in ((self.supply_slope, 1.0), (self.absorb_slope, -1.0)):
+            unit = np.flatnonzero(np.isfinite(slope))
+            first.append(2 * unit)
+            second.append(2 * unit + 1)
+            weights.append(np.column_stack([-slope[unit], np.full(len(unit), sign)]))
+        sharing = np.flatnonzero(self.shares_curtailment)
+        share = 1 / self.available_kw[sharing]
+        for sign in (1.0, -1.0):
+            first.append(2 * sharing[:-1])
+            second.append(2 * sharing[1:])
+            weights.append(sign * np.column_stack([share[:-1], -share[1:]]))
+        columns = np.column_stack([np.concatenate(first), np.concatenate(second)]).ravel()
+        entries = np.concatenate(weights).ravel(), columns, np.arange(0, len(columns) + 1, 2)
+        return sparse.csr_array(entries, shape=(len(columns) // 2, 2 * len(self)))
+
+    def clip(self, kva: ndarray) -> ndarray:
+        """A setpoint near `kva` that each unit can deliver."""
+        floor = np.clip(0.0, self.kvar_min, self.kvar_max)
+        reach = np.sqrt(np.maximum(self.kva**2 - floor**2, 0))
+        kw = np.clip(np.clip(kva.real, -reach, reach), self.kw_min, self.kw_max)
+        room = np.sqrt(np.maximum(self.kva**2 - kw**2, 0))
+        with np.errstate(invalid="ignore"):
+            high = np.fmin(room, self.supply_slope * np.abs(kw))
+            low = np.fmin(room, self.absorb_slope * np.abs(kw))
+        return kw + 1j * np.clip(np.clip(kva.imag, -low, high), self.kvar_min, self.kvar_max)
+
+
+@dataclass(frozen=True)
+class Dial:
+    """One whole-numbered choice: a capacitor, a tap changer, or several ganged together."""
+
+    elements: tuple[str, ...]
+    low: int
+    high: int
+    position: int  # as the circuit stands, brought within the range
+
+
+def check_keys(network: Network, chosen: dict[str, ElementOptions]) -> None:
+    """Refuse a key that means nothing for its element, since it would be ignored."""
+    for name, options in chosen.items():
+        wrong = _POSITION_KEYS if name in network.device_row else _POWER_KEYS
+        if name.startswith("storage."):
+            wrong = wrong | {"min_power_factor", "per_leg", "cost"}
+        for key in sorted(wrong & options.model_fields_set):
+            raise InputError(f"'{key}' does not apply to {name}. Remove it.", element=name)
+
+
+def build_units(network: Network, study: Study, chosen: dict[str, ElementOptions]) -> Units:
+    """The continuous controls of a study."""
+    rows = np.flatnonzero(np.isin(network.devices.kind, [CONTROLS[c] for c in study.control]))
+    if chosen:
+        names = network.devices.name[rows]
+        rows = rows[np.array([not (n in chosen and chosen[n].exclude) for n in names], bool)]
+    devices = network.devices.take(rows)
+    load, pv = devices.kind == "load", devices.kind == "pvsystem"
+    kw_floor, kvar_floor = LOAD_FLOOR * devices.kw, LOAD_FLOOR * devices.kvar
+
+    # An inverter whose kvar depends on its kW: a PV system stays above the output at which
+    # its kvar stops, and a battery, which must cross that band, gives none.
+    no_vars = np.where(
+        pv, devices.kw_max < devices.no_vars_kw, devices.no_vars_kw + devices.full_vars_kw > 0
+    )
+    ramp = pv & (devices.full_vars_kw > 0)
+    full_kw = np.where(ramp, devices.full_vars_kw, 1.0)
+    kw_min = np.where(pv & ~no_vars, devices.no_vars_kw * (1 + 1e-9), devices.kw_min)
+    units = Units(
+        element=devices.name,
+        kind=devices.kind,
+        device=rows,
+        leg=np.zeros(len(rows), int),
+        kw=devices.kw,
+        kvar=devices.kvar,
+        available_kw=devices.kw_max * pv,
+        kw_min=np.where(load, np.minimum(kw_floor, devices.kw), np.minimum(kw_min, devices.kw_max)),
+        kw_max=np.where(load, np.maximum(kw_floor, devices.kw), devices.kw_max),
+        kvar_min=np.where(load, np.minimum(kvar_floor, devices.kvar), devices.kvar_min * ~no_vars),
+        kvar_max=np.where(load, np.maximum(kvar_floor, devices.kvar), devices.kvar_max * ~no_vars),
+        kva=devices.kva.copy(),
+        supply_slope=np.where(ramp, devices.kvar_max / full_kw, np.inf),
+        absorb_slope=np.where(ramp, -devices.kvar_min / full_kw, np.inf),
+        cost=study.curtailment_cost * pv,
+        shares_curtailment=pv & (devices.kw_max > 0) & study.fair_curtailment,
+    )
+    factor = np.where(pv | (devices.kind == "generator"), study.min_power_factor or 0.0, 0.0)
+    per_leg = np.zeros(len(units), bool)
+    for row, name in enumerate(units.element if chosen else ()):
+        if options := chosen.get(name):
+            _override(units, row, options)
+            factor[row], per_leg[row] = options.min_power_factor or factor[row], options.per_leg
+    units = _hold_power_factor(units, factor)
+    _check_room(units)
+    return _split(units, network, per_leg) if per_leg.any() else units
+
+
+def _override(units: Units, row: int, options: ElementOptions) -> None:
+    # The script fixes what an inverter can do. It says less of a load or a generator.
+    inverter = units.kind[row] in ("pvsystem", "storage")
+    ranges = (
+        (options.kw, units.kw_min, units.kw_max),
+        (options.kvar, units.kvar_min, units.kvar_max),
+    )
+    for wanted, low, high in ranges:
+        if wanted is not None:
+            low[row], high[row] = np.clip(wanted, low[row], high[row]) if inverter else wanted
+    if options.kva is not None:
+        units.kva[row] = min(options.kva, units.kva[row]) if inverter else options.kva
+    elif not inverter and (options.kw or options.kvar):
+        units.kva[row] = np.inf
+    if options.cost is not None:
+        units.cost[row] = options.cost
+
+
+def _hold_power_factor(units: Units, factor: ndarray) -> Units:
+    if not factor.any():
+        return units
+    for name in units.element[(factor > 0) & (units.kw_min < 0)][:1]:
+        raise InputError(
+            f"{name} may take a negative kW, so a power factor cannot limit it. "
+            "Give it a kvar range instead.",
+            element=name,
+        )
+    with np.errstate(divide="ignore"):
+        slope = np.sqrt(1 - factor**2) / factor
+    reach = np.where(factor > 0, slope, 0) * units.kw_max + np.where(factor > 0, 0, np.inf)
+    return replace(
+        units,
+        supply_slope=np.minimum(units.supply_slope, slope),
+        absorb_slope=np.minimum(units.absorb_slope, slope),
+        kvar_min=np.maximum(units.kvar_min, -reach),
+        kvar_max=np.minimum(units.kvar_max, reach),
+    )
+
+
+def _check_room(units: Units) -> None:
+    nearest = np.hypot(
+        np.clip(0, units.kw_min, units.kw_max), np.clip(0, units.kvar_min, units.kvar_max)
+    )
+    for name in units.element[(nearest > units.kva) | (units.kvar_min > units.kvar_max)][:1]:
+        raise InputError(
+            f"No setpoint of {name} meets its kW range, kvar range, kVA and power factor at once. "
+            "Widen one of them in the study file.",
+            element=name,
+        )
+
+
+def _split(units: Units, network: Network, per_leg: ndarray) -> Units:
+    """Give each leg of some units a setpoint of its own, and an equal part of the ranges."""
+    count = np.where(per_leg, np.bincount(network.legs.device)[units.device], 1)
+    row, place = spans(count)
+    split = units.take(row)
+    shared = ("kw", "kvar", "available_kw", "kw_min", "kw_max", "kvar_min", "kvar_max", "kva")
+    parts = {name: getattr(split, name) / count[row] for name in shared}
+    return replace(split, leg=np.where(count[row] > 1, place + 1, 0), **parts)
+
+
+def build_dials(
+    network: Network, study: Study, chosen: dict[str, ElementOptions]
+) -> tuple[Dial, ...]:
+    """The discrete controls of a study."""
+    kinds = {CONTROLS[control] for control in study.control} & {"transformer", "capacitor"}
+    gangs: dict[tuple[str, str], Dial] = {}
+    for name, element in network.adjustable.items() if kinds else ():
+        if isinstance(element, Tap) and not (element.regulated or name in chosen):
+            continue
+        options, kind = chosen.get(name, ElementOptions()), name.partition(".")[0]
+        live = network.branches.nodes(element.branch)
+        if kind not in kinds or options.exclude or not network.nodes.energised[live.max()]:
+            continue
+        key = kind, options.gang or name
+        dial = gangs.get(key, Dial((), element.low, element.high, element.position))
+        wanted_low, wanted_high = options.positions or (element.low, element.high)
+        low, high = (
+            max(dial.low, element.low, wanted_low),
+            min(dial.high, element.high, wanted_high),
+        )
+        if low > high:
+            raise InputError(
+                f"{name} has positions {element.low} to {element.high}, and the study leaves it "
+                "none of them. Correct its 'positions', or those of its gang.",
+                element=name,
+            )
+        gangs[key] = Dial((*dial.elements, name), low, high, min(max(dial.position, low), high))
+    return tuple(gangs.values())

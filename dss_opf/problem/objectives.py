@@ -1,0 +1,136 @@
+"""What is minimised. To add an objective, write a function here and name it in `OBJECTIVES`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.errors import InputError, did_you_mean
+from dss_opf.network.feeder import Network
+from dss_opf.problem.controls import Units
+from dss_opf.problem.study import Study
+
+# The paper's weight on the substation's deviation, and our target for it (it gives none).
+SOURCE_WEIGHT = 4.0
+SOURCE_SHARE = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Σ slope (x - centre) + weight (x - centre)², over the kW and the kvar of some powers.
+
+    Each array has a row for each power and the columns kW and kvar. No weight is negative.
+    """
+
+    centre: ndarray
+    slope: ndarray
+    weight: ndarray
+
+    @classmethod
+    def zero(cls, count: int) -> Terms:
+        """No cost on `count` powers; the arrays are there to be filled."""
+        return cls(*np.zeros((3, count, 2)))
+
+    def _offset(self, kva: ndarray | complex) -> ndarray:
+        return np.array(kva, complex, ndmin=1).view(float).reshape(-1, 2) - self.centre
+
+    def value(self, kva: ndarray | complex) -> float:
+        """The sum of the terms."""
+        offset = self._offset(kva)
+        return float(((self.slope + self.weight * offset) * offset).sum())
+
+    def gradient(self, kva: ndarray | complex) -> ndarray:
+        """d/dkW + j d/dkvar, for each power."""
+        return (self.slope + 2 * self.weight * self._offset(kva)).view(complex).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The one form that every solver, the bound and the validator take."""
+
+    unit: str
+    losses: float  # per kW lost in the branches
+    source: Terms  # on the power that all sources deliver together
+    units: Terms  # on the setpoints
+    constant: float = 0.0
+
+    def value(self, losses_kw: float, source_kva: complex, setpoints_kva: ndarray) -> float:
+        """The objective of one state."""
+        network = self.losses * losses_kw + self.source.value(source_kva)
+        return network + self.units.value(setpoints_kva) + self.constant
+
+
+def _curtailment(network: Network, units: Units, price: ndarray | float) -> Terms:
+    terms = Terms.zero(len(units))
+    terms.centre[:, 0] = units.available_kw
+    terms.slope[:, 0] = -np.where(units.kind == "pvsystem", price, 0.0)
+    return terms
+
+
+def _curtailed_elsewhere_kw(network: Network, units: Units) -> float:
+    """What PV systems that we do not set leave unused."""
+    devices = network.devices
+    others = devices.kind == "pvsystem"
+    others[units.device] = False
+    return float(np.maximum(devices.kw_max - devices.kw, 0)[others].sum())
+
+
+def losses(network: Network, units: Units, study: Study) -> Objective:
+    """Network losses plus curtailed PV."""
+    unused_kw = _curtailed_elsewhere_kw(network, units)
+    return Objective("kW", 1.0, Terms.zero(1), _curtailment(network, units, 1.0), unused_kw)
+
+
+def imported(network: Network, units: Units, study: Study) -> Objective:
+    """The real power drawn at the source."""
+    source = replace(Terms.zero(1), slope=np.array([[1.0, 0.0]]))
+    return Objective("kW", 0.0, source, Terms.zero(len(units)))
+
+
+def cost(network: Network, units: Units, study: Study) -> Objective:
+    """Energy bought or sold at the source, generation, curtailed PV and shed load."""
+    source = replace(Terms.zero(1), slope=np.array([[study.price, 0.0]]))
+    terms = _curtailment(network, units, units.cost)
+    generator, load = units.kind == "generator", units.kind == "load"
+    terms.slope[generator, 0] = units.cost[generator]
+    terms.slope[load, 0], terms.centre[load, 0] = -units.cost[load], units.kw[load]
+    unused = study.curtailment_cost * _curtailed_elsewhere_kw(network, units)
+    return Objective("per hour", 0.0, source, terms, unused)
+
+
+def tracking(network: Network, units: Units, study: Study) -> Objective:
+    """The paper's cost: losses, and each power's squared deviation over its nominal value."""
+
+    def deviation(nominal: ndarray, weight: float) -> Terms:
+        weights = weight / np.where(nominal == 0, np.inf, np.abs(nominal))
+        return Terms(nominal, np.zeros_like(nominal), weights)
+
+    loads = network.devices.take(network.devices.kind == "load")
+    target_kw = SOURCE_SHARE * loads.kw.sum() if study.target_kw is None else study.target_kw
+    target_kvar = (
+        SOURCE_SHARE * loads.kvar.sum() if study.target_kvar is None else study.target_kvar
+    )
+    source = deviation(np.array([[target_kw, target_kvar]]), SOURCE_WEIGHT)
+    nominal_kw = np.where(units.kind == "pvsystem", units.available_kw, units.kw)
+    return Objective("kW", 1.0, source, deviation(np.column_stack([nominal_kw, units.kvar]), 0.5))
+
+
+OBJECTIVES: dict[str, Callable[[Network, Units, Study], Objective]] = {
+    "losses": losses,
+    "import": imported,
+    "cost": cost,
+    "tracking": tracking,
+}
+
+
+def build_objective(network: Network, units: Units, study: Study) -> Objective:
+    """The objective that a study names."""
+    if study.objective not in OBJECTIVES:
+        raise InputError(
+            f"Option 'objective' (--objective) cannot be '{study.objective}'."
+            f"{did_you_mean(study.objective, OBJECTIVES)} Use one of: {', '.join(OBJECTIVES)}."
+        )
+    return OBJECTIVES[study.objective](network, units, study)

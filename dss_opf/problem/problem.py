@@ -1,0 +1,115 @@
+"""The problem that every solver takes and the validator judges by."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.errors import listing
+from dss_opf.network.feeder import Network
+from dss_opf.network.grid import branches_at
+from dss_opf.network.parts import Loading
+from dss_opf.network.setpoints import Setpoints, leg_owners
+from dss_opf.problem.controls import Dial, Units, build_dials, build_units, check_keys
+from dss_opf.problem.limits import Limits, build_limits
+from dss_opf.problem.matching import resolve
+from dss_opf.problem.objectives import Objective, build_objective
+from dss_opf.problem.study import CONTROLS, Study
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Choose each unit's kW + j kvar and each dial's position, within the limits, at least cost."""
+
+    network: Network
+    units: Units
+    dials: tuple[Dial, ...]
+    limits: Limits
+    objective: Objective
+
+    @cached_property
+    def leg_owners(self) -> tuple[ndarray, ndarray]:
+        """For each leg, the unit that sets it (or -1), and what it draws per kVA of setpoint."""
+        return leg_owners(self.network, self.units.device, self.units.leg)
+
+    @cached_property
+    def set_legs(self) -> ndarray:
+        """The legs that follow a setpoint. They draw constant power."""
+        return np.flatnonzero(self.leg_owners[0] >= 0)
+
+    @cached_property
+    def _loading(self) -> Loading:
+        base = self.network.loading
+        return replace(base, curves=base.curves.held_constant(self.set_legs))
+
+    def loading(self, kva: ndarray) -> Loading:
+        """What the legs draw at the units' setpoints `kva`."""
+        (owner, share), legs = self.leg_owners, self.set_legs
+        nominal = self._loading.nominal_kva.copy()
+        nominal[legs] = kva[owner[legs]] * share[legs]
+        return Loading(nominal, self._loading.rated_pu, self._loading.curves)
+
+    @property
+    def start_kva(self) -> ndarray:
+        """The setpoints nearest to the circuit as it stands."""
+        return self.units.clip(self.units.kw + 1j * self.units.kvar)
+
+    @property
+    def dial_elements(self) -> list[str]:
+        """Every tap changer and capacitor that may move."""
+        return [name for dial in self.dials for name in dial.elements]
+
+    def positions(self, settings: Iterable[int]) -> dict[str, int]:
+        """Each element's position, from one setting for each dial."""
+        pairs = zip(self.dials, settings, strict=True)
+        return {name: int(setting) for dial, setting in pairs for name in dial.elements}
+
+    def at(self, positions: Mapping[str, int]) -> Problem:
+        """The continuous problem that is left once the taps and capacitors are set."""
+        network = replace(self.network, branches=branches_at(self.network, positions))
+        return replace(self, network=network, dials=())
+
+    def setpoints(self, kva: ndarray, positions: Mapping[str, int]) -> Setpoints:
+        """A solver's answer as setpoints."""
+        return Setpoints.of(self.units.element, self.units.leg, kva, dict(positions))
+
+
+def build_problem(network: Network, study: Study) -> Problem:
+    """The problem that a study poses on a network."""
+    names = {**network.device_row, **network.adjustable} if study.elements else {}
+    chosen = resolve(study.elements, names, "device, transformer or capacitor")
+    check_keys(network, chosen)
+    units = build_units(network, study, chosen)
+    return Problem(
+        network,
+        units,
+        build_dials(network, study, chosen),
+        build_limits(network, study),
+        build_objective(network, units, study),
+    )
+
+
+def problem_notes(problem: Problem, study: Study) -> list[str]:
+    """What a user may not expect of the problem as it was posed."""
+    present = {name.partition(".")[0] for name in (*problem.units.element, *problem.dial_elements)}
+    missing = [control for control in study.control if CONTROLS[control] not in present]
+    notes = []
+    if missing and ("control" in study.model_fields_set or not present):
+        taps = " Taps need an enabled RegControl or a table in the study file."
+        notes.append(
+            f"The feeder has nothing to control for: {', '.join(missing)}."
+            + taps * ("taps" in missing)
+        )
+    devices = problem.network.devices.take(problem.units.device)
+    pv = devices.kind == "pvsystem"
+    banded = np.where(pv, devices.no_vars_kw, devices.no_vars_kw + devices.full_vars_kw) > 0
+    if banded.any():
+        notes.append(
+            "PV is not curtailed below its %PminNoVars, and a battery with that or %PminkvarMax "
+            f"is given no kvar: {listing(devices.name[banded])}."
+        )
+    return notes

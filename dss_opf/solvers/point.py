@@ -1,0 +1,41 @@
+"""One choice of setpoints, with the exact power flow that follows from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from numpy import ndarray
+
+from dss_opf.network.powerflow import Flow
+from dss_opf.network.realform import Factors
+
+# A limit counts as met by a solver within this excess, far inside what the validator allows.
+FEASIBLE = 2e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Setpoints and their consequences, by our own model."""
+
+    kva: ndarray  # each unit's kW + j kvar
+    flow: Flow
+    losses_kw: float
+    source_kva: complex
+    objective: float
+    excess: ndarray  # over each limit, numbered and measured as `Limits` does
+    factors: Factors  # of a Jacobian near this point, to start the next power flow
+
+    @property
+    def feasible(self) -> bool:
+        """Whether every limit holds."""
+        return bool(self.excess.max(initial=0) <= FEASIBLE)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Where a solver stopped."""
+
+    point: Point
+    positions: dict[str, int]
+    multipliers: ndarray  # the objective saved for each unit of excess allowed on each limit
+    steps: int
