@@ -58,15 +58,12 @@ class Tap:
         fixed = self._to_ground()
         return (self.y_siemens - fixed) * np.outer(scale, scale) + fixed
 
-    def stretch(self, position: int) -> ndarray:
-        """The relative change, per position, of each conductor's volts per turn."""
-        return self.tapped * (-self.step / self.ratio_at(position))
-
-    def slope_siemens(self, position: int) -> ndarray:
-        """The change of the matrix per position."""
-        stretch = self.stretch(position)
+    def derivatives_siemens(self, position: int) -> tuple[ndarray, ndarray]:
+        """The first and second derivatives of the matrix by position."""
+        stretch = self.tapped * (-self.step / self.ratio_at(position))
         windings = self.admittance_siemens(position) - self._to_ground()
-        return windings * (stretch[:, None] + stretch[None, :])
+        both = np.add.outer(stretch, stretch)
+        return windings * both, windings * (both**2 + np.add.outer(stretch**2, stretch**2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +85,11 @@ class Capacitor:
         """The branch's matrix at a position."""
         return self.y_siemens[position]
 
-    def stretch(self, position: int) -> ndarray:
-        """Zero: a capacitor has no turns."""
-        return np.zeros(self.y_siemens.shape[1])
-
-    def slope_siemens(self, position: int) -> ndarray:
-        """The change of the matrix per position, between the neighbouring ones."""
+    def derivatives_siemens(self, position: int) -> tuple[ndarray, ndarray]:
+        """The change of the matrix per position, between the neighbouring ones, and no bend."""
         below, above = max(position - 1, 0), min(position + 1, self.high)
-        return (self.y_siemens[above] - self.y_siemens[below]) / (above - below)
+        slope = (self.y_siemens[above] - self.y_siemens[below]) / (above - below)
+        return slope, np.zeros_like(slope)
 
 
 Adjustable = Tap | Capacitor

@@ -110,6 +110,12 @@ class Grid:
         return (self.gather @ (self.blocks @ self.coordinates) + self.source_y).tocsr()
 
     @cached_property
+    def elimination_rank(self) -> ndarray:
+        """Each kept node's place in an order of elimination that makes little fill."""
+        links = (abs(self.y) + self.legs_t @ self.legs).astype(bool).astype(float)
+        return factorise(links + sparse.diags_array(links.sum(axis=0) + 1)).perm_c
+
+    @cached_property
     def y_real(self) -> Sparse:
         """Y in real form."""
         return real_matrix(self.y)
@@ -122,10 +128,19 @@ class Grid:
         return real
 
     @cached_property
+    def legs_real_t(self) -> Sparse:
+        """Aᵀ in real form."""
+        return self.legs_real.T.tocsr()
+
+    @cached_property
     def loss_form(self) -> Sparse:
         """G, with losses Vᴴ G V. Good for curvature; `losses_kva` gives the value."""
-        half = self.gather.conj() @ (self.blocks.real @ self.coordinates)
-        return half.tocsr()
+        return (self.gather.conj() @ (self.blocks.real @ self.coordinates)).tocsr()
+
+    @cached_property
+    def loss_form_real(self) -> Sparse:
+        """G in real form."""
+        return real_matrix(self.loss_form)
 
     @cached_property
     def conductor_amps(self) -> Sparse:
@@ -144,9 +159,9 @@ class Grid:
 
     def loss_gradient(self, v_pu: ndarray) -> ndarray:
         """The g for which real losses change by Re(gᴴ dV)."""
-        flow = self.blocks @ (self.coordinates @ v_pu)
-        back = self.blocks @ (self.coordinates @ v_pu).conj()
-        return (self.gather @ (flow.conj() + back)).conj()
+        volts = self.coordinates @ v_pu
+        # A branch's matrix is symmetric, so its conjugate is its adjoint.
+        return (self.gather @ ((self.blocks @ volts).conj() + self.blocks @ volts.conj())).conj()
 
 
 def branches_at(network: Network, positions: Mapping[str, int]) -> Branches:

@@ -53,10 +53,10 @@ class Flow:
 
     def jacobian(self) -> Sparse:
         """The change of the current balance with V, in real form."""
-        u, legs = self.u_pu, self.grid.legs_real
+        u, grid = self.u_pu, self.grid
         direct = np.conj(self.slope_kva) / (2 * np.abs(u) ** 2)
         conjugate = np.conj((self.slope_kva / 2 - self.power_kva) / u**2)
-        return self.grid.y_real + legs.T @ (real_diagonal(direct, conjugate) @ legs)
+        return grid.y_real + grid.legs_real_t @ (real_diagonal(direct, conjugate) @ grid.legs_real)
 
 
 def impedance_matrix(grid: Grid, loading: Loading) -> tuple[Sparse, ndarray]:

@@ -68,7 +68,9 @@ def bus_pairs(nodes: Nodes, v_pu: ndarray, grounded: ndarray) -> Pairs:
     phases = phase_nodes(nodes, v_pu)
     count = (phases != GROUND).sum(axis=1)
     neutral = np.full(len(phases), GROUND)
-    quiet = np.flatnonzero(nodes.energised & (nodes.number > 3) & (np.abs(v_pu) < STRAY_PU))
+    highest = np.abs(with_ground(v_pu)[phases]).max(axis=1)[nodes.bus]
+    quiet = nodes.energised & (nodes.number > 3) & (np.abs(v_pu) < NEUTRAL_SHARE * highest)
+    quiet = np.flatnonzero(quiet)
     quiet = quiet[np.argsort(-nodes.number[quiet], kind="stable")]
     neutral[nodes.bus[quiet]] = quiet
     floating = ~with_ground(grounded, True)[phases].all(axis=1) & (neutral == GROUND) & (count > 1)

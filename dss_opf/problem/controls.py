@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -56,26 +57,30 @@ class Units(Table):
         """The box's upper corner."""
         return np.column_stack([self.kw_max, self.kvar_max]).ravel()
 
-    def linear_rows(self) -> Sparse:
-        """R, with R x ≤ 0 for x holding each unit's kW and kvar in turn.
+    @cached_property
+    def lines(self) -> tuple[ndarray, ndarray]:
+        """Rows Σ weight x[index] ≤ 0, for x holding each unit's kW and kvar in turn.
 
-        The rows are the sloped lines, then equal shares of curtailment as pairs of opposed rows.
+        `index` and `weight` are (2, rows): the sloped lines, then equal shares of curtailment
+        as pairs of opposed rows.
         """
-        first, second, weights = [], [], []
+        index, weight = [], []
         for slope, sign in ((self.supply_slope, 1.0), (self.absorb_slope, -1.0)):
             unit = np.flatnonzero(np.isfinite(slope))
-            first.append(2 * unit)
-            second.append(2 * unit + 1)
-            weights.append(np.column_stack([-slope[unit], np.full(len(unit), sign)]))
+            index.append([2 * unit, 2 * unit + 1])
+            weight.append([-slope[unit], np.full(len(unit), sign)])
         sharing = np.flatnonzero(self.shares_curtailment)
         share = 1 / self.available_kw[sharing]
         for sign in (1.0, -1.0):
-            first.append(2 * sharing[:-1])
-            second.append(2 * sharing[1:])
-            weights.append(sign * np.column_stack([share[:-1], -share[1:]]))
-        columns = np.column_stack([np.concatenate(first), np.concatenate(second)]).ravel()
-        entries = np.concatenate(weights).ravel(), columns, np.arange(0, len(columns) + 1, 2)
-        return sparse.csr_array(entries, shape=(len(columns) // 2, 2 * len(self)))
+            index.append([2 * sharing[:-1], 2 * sharing[1:]])
+            weight.append([sign * share[:-1], -sign * share[1:]])
+        return np.hstack(index), np.hstack(weight)
+
+    def linear_rows(self) -> Sparse:
+        """`lines` as a matrix R, with R x ≤ 0."""
+        index, weight = self.lines
+        entries = weight.T.ravel(), index.T.ravel(), np.arange(0, index.size + 1, 2)
+        return sparse.csr_array(entries, shape=(index.shape[1], 2 * len(self)))
 
     def clip(self, kva: ndarray) -> ndarray:
         """A setpoint near `kva` that each unit can deliver."""

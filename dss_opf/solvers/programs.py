@@ -1,0 +1,164 @@
+"""One step's quadratic model, held dense for few setpoints and sparse for many."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+from scipy.linalg import eigh, lapack
+from scipy.sparse.linalg import splu
+
+from dss_opf.solvers.expansion import Curvature, Expansion
+
+
+class DenseProgram:
+    """The voltages eliminated through their sensitivities."""
+
+    # Rows further than this from their limit wait until a step would break them.
+    margin = 0.003
+
+    def __init__(self, expansion: Expansion, curvature: Curvature) -> None:
+        self.expansion = expansion
+        columns = expansion.columns.tocsc()
+        moving = np.flatnonzero(np.abs(columns).sum(axis=0))
+        solved = -expansion.factors.solve(columns[:, moving].toarray(order="F"))
+        self.sensitivity = np.zeros(columns.shape)
+        self.sensitivity[:, moving] = solved
+        dv = self.sensitivity
+        self.gradient = expansion.gradient_x + expansion.gradient_v @ dv
+        half = dv.T @ (curvature.vv @ dv) / 2 + curvature.vx.T @ dv + curvature.xx.toarray() / 2
+        self.hessian = _convex(half + half.T)
+        self.chosen = np.zeros((0, len(self.gradient)))
+
+    def with_rows(self, rows: ndarray) -> Self:
+        """The program with some of the limits' rows."""
+        program, direct = copy(self), self.expansion.rows_x
+        program.chosen = self.expansion.rows_v[rows] @ self.sensitivity
+        if direct is not None:
+            program.chosen += direct[rows].toarray()
+        return program
+
+    def all_rows(self, x: ndarray) -> ndarray:
+        """How every row of the limits moves."""
+        direct = self.expansion.rows_x
+        return self.expansion.rows_v @ (self.sensitivity @ x) + (
+            0 if direct is None else direct @ x
+        )
+
+    def rows(self, x: ndarray) -> ndarray:
+        """How the chosen rows move."""
+        return self.chosen @ x
+
+    def pull(self, x: ndarray | None, duals: ndarray) -> ndarray:
+        """H x + Rᵀ duals."""
+        return duals @ self.chosen if x is None else duals @ self.chosen + self.hessian @ x
+
+    def factor(
+        self, theta: ndarray, index: tuple[ndarray, ndarray], values: ndarray
+    ) -> Callable[[ndarray], ndarray]:
+        """A solver for H + Rᵀ diag(theta) R, with `values` added at `index`."""
+        size, scaled = len(self.gradient), np.sqrt(theta)[:, None] * self.chosen
+        matrix = np.bincount(index[0] * size + index[1], values, size * size).reshape(size, size)
+        matrix += self.hessian
+        matrix += scaled.T @ scaled
+        for nudge in (1e-15, 1e-13, 1e-11, 1e-9):
+            matrix.ravel()[:: size + 1] *= 1 + nudge
+            factors, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
+            if not failed:
+                break
+        return lambda right: lapack.dpotrs(factors, right, lower=1)[0]
+
+
+def _convex(hessian: ndarray) -> ndarray:
+    """The Hessian, with any negative curvature removed."""
+    slack = 1e-10 * np.abs(hessian).max(initial=0) + 1e-300
+    if not lapack.dpotrf(hessian + slack * np.eye(len(hessian)))[1]:
+        return hessian
+    values, vectors = eigh(hessian, driver="evd")
+    return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+class SparseProgram:
+    """The voltages kept, so that work and memory grow only as the feeder does."""
+
+    margin = 0.04
+
+    def __init__(self, expansion: Expansion, curvature: Curvature) -> None:
+        self.expansion, self.curvature = expansion, curvature
+        self.gradient = expansion.gradient_x + self._back(expansion.gradient_v)
+        self.chosen = expansion.rows_v[:0]
+        jacobian, columns = expansion.jacobian, expansion.columns
+        # Unknowns dV, λ and x. The Jacobian stands on the diagonal, where it makes good pivots.
+        system = sparse.block_array(
+            [
+                [jacobian, None, columns],
+                [curvature.vv, jacobian.T, curvature.vx],
+                [curvature.vx.T, columns.T, curvature.xx],
+            ],
+            format="coo",
+        )
+        # A node's four unknowns, and the setpoints there, are eliminated together.
+        rank = np.repeat(expansion.model.grid.elimination_rank, 2)
+        touched = np.abs(columns).tocsc()
+        last = np.full(columns.shape[1], -1)
+        np.maximum.at(
+            last, np.repeat(np.arange(len(last)), np.diff(touched.indptr)), rank[touched.indices]
+        )
+        self.place = np.argsort(np.argsort(np.concatenate([rank, rank, last]), kind="stable"))
+        ends = self.place[system.row], self.place[system.col]
+        self.system = sparse.csc_array((system.data, ends), shape=system.shape)
+
+    def _forward(self, x: ndarray) -> ndarray:
+        return -self.expansion.factors.solve(self.expansion.columns @ x)
+
+    def _back(self, gradient_v: ndarray) -> ndarray:
+        return -(self.expansion.factors.solve(gradient_v, trans="T") @ self.expansion.columns)
+
+    def with_rows(self, rows: ndarray) -> Self:
+        """The program with some of the limits' rows."""
+        program = copy(self)
+        program.chosen = self.expansion.rows_v[rows]
+        return program
+
+    def all_rows(self, x: ndarray) -> ndarray:
+        """How every row of the limits moves."""
+        return self.expansion.rows_v @ self._forward(x)
+
+    def rows(self, x: ndarray) -> ndarray:
+        """How the chosen rows move."""
+        return self.chosen @ self._forward(x)
+
+    def pull(self, x: ndarray | None, duals: ndarray) -> ndarray:
+        """H x + Rᵀ duals."""
+        if x is None:
+            return self._back(duals @ self.chosen)
+        dv, curvature = self._forward(x), self.curvature
+        by_voltage = curvature.vv @ dv + curvature.vx @ x + duals @ self.chosen
+        return self._back(by_voltage) + dv @ curvature.vx + curvature.xx @ x
+
+    def factor(
+        self, theta: ndarray, index: tuple[ndarray, ndarray], values: ndarray
+    ) -> Callable[[ndarray], ndarray]:
+        """A solver for H + Rᵀ diag(theta) R, with `values` added at `index`."""
+        count = self.chosen.shape[1]
+        limits = (self.chosen.T @ (sparse.diags_array(theta) @ self.chosen)).tocoo()
+        rows = self.place[np.append(limits.row + count, index[0] + 2 * count)]
+        columns = self.place[np.append(limits.col, index[1] + 2 * count)]
+        added = np.append(limits.data, values), (rows, columns)
+        matrix = self.system + sparse.csc_array(added, shape=self.system.shape)
+        factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=1e-3, relax=1, panel_size=1)
+        setpoints = self.place[2 * count :]
+
+        def solve(right: ndarray) -> ndarray:
+            whole = np.zeros(len(self.place))
+            whole[setpoints] = right
+            return factors.solve(whole)[setpoints]
+
+        return solve
+
+
+AnyProgram = DenseProgram | SparseProgram
