@@ -56,6 +56,11 @@ def read_text(path: str | Path) -> str:
 
 def decode(data: bytes, path: str | Path) -> tuple[str, str]:
     """The text in a file's bytes, and the encoding that it had."""
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(
+            f"{path}: is a workbook or an archive. Save a table as CSV; unpack an archive.",
+            file=str(path),
+        )
     encoding = _wide_encoding(data) or "utf-8"
     try:
         text = data.decode(encoding)
@@ -69,13 +74,8 @@ def decode(data: bytes, path: str | Path) -> tuple[str, str]:
         text, encoding = "".join(map(_decode_line, data.splitlines(keepends=True))), CODE_PAGE
     # Old editors leave padding and an end-of-file mark, and some exports a stray zero byte.
     text = text.rstrip("\x00\x1a")
-    is_workbook = data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-    if is_workbook or ("\x00" in text and text.count("\x00") > 2 + len(text) // 100):
-        kind = "a workbook or an archive" if is_workbook else "binary data"
-        raise InputError(
-            f"{path}: holds {kind}, not text. Save it as plain text (a table as CSV).",
-            file=str(path),
-        )
+    if "\x00" in text and text.count("\x00") > 2 + len(text) // 100:
+        raise InputError(f"{path}: holds binary data. Save it as plain text.", file=str(path))
     text = text.replace("\x00", "")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -100,7 +100,7 @@ def _decode_line(line: bytes) -> str:
     try:
         return line.decode("utf-8")
     except UnicodeDecodeError:
-        return codecs.charmap_decode(line, "strict", _WINDOWS_LETTERS)[0]  # type: ignore[arg-type]
+        return codecs.charmap_decode(line, "strict", _WINDOWS_LETTERS)[0]
 
 
 def encode(text: str, encoding: str) -> bytes:

@@ -18,12 +18,8 @@ _FLAGS = (
     (opendssdirect.Basic.CompatFlags, 0),
     (opendssdirect.Error.EarlyAbort, True),
 )
-# These options outlive `Clear`, and some can be set only while there is a circuit.
-_RESET = (
-    "Clear\nNew Circuit.reset\n"
-    "Set DefaultBaseFrequency=60 EarthModel=Deri NumAllocIterations=2 SeasonRating=no\n"
-    "Clear"
-)
+# These options outlive `Clear`, and most can be set only while there is a circuit.
+_RESET = "Set DefaultBaseFrequency=60 EarthModel=Deri NumAllocIterations=2 SeasonRating=no\nClear"
 _lock = threading.Lock()
 _users = 0
 _callers_flags: list[Any] = []
@@ -63,5 +59,7 @@ def empty_context() -> Iterator[Any]:
     finally:
         with safe_flags():
             dss.Error.Number()  # Reading it clears an error that nobody collected.
+            if not dss.Basic.NumCircuits():
+                dss.Command("New Circuit.reset")
             dss.Commands(_RESET)
         _idle.append(dss)

@@ -133,14 +133,15 @@ def _source_level_kv(source: Any) -> float:
 
 def _zones(buses: _Buses) -> tuple[np.ndarray, list[tuple[int, int]]]:
     """Label the groups of buses that phase conductors join; and list the other joints."""
-    joined, others = [], []
+    joined: list[tuple[int, int]] = []
+    others: list[tuple[int, int]] = []
     for class_name in ("line", "reactor", "capacitor", "fault"):
         for nodes in buses.terminals(class_name):
             ends = buses.of_node[nodes.max(axis=1)]
             if len(ends) == 2 and ends.min() >= 0 and not _is_open(buses.dss):
                 carries_phase = buses.is_phase[nodes].all(axis=0).any()
                 (joined if carries_phase else others).append((ends[0], ends[1]))
-    start, end = np.array(joined, dtype=int).reshape(-1, 2).T
+    start, end = np.array(joined, dtype=np.int64).reshape(-1, 2).T
     graph = coo_array((np.ones(len(start)), (start, end)), shape=(len(buses.names),) * 2)
     return connected_components(graph, directed=False)[1], others
 

@@ -1,0 +1,210 @@
+"""A folder of results: each file appears whole or not at all, and only ours are replaced."""
+
+from __future__ import annotations
+
+import errno
+import hashlib
+import io
+import json
+import os
+import re
+import secrets
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pandas as pd
+
+from dss_opf import text
+from dss_opf.errors import InputError
+from dss_opf.report.csv_text import csv_bytes
+
+# One JSON object a line, for each content that we have put under each name. A line is added
+# before its file appears, so whenever we are killed, every file of ours is known as ours.
+MANIFEST = ".dss-opf-files.jsonl"
+_FORMAT = 1
+_UNFINISHED = ".dss-opf-unfinished-"
+_NAME = re.compile(r"(\w[\w.=-]*/)?\w[\w.=-]*")
+
+
+class OutputFolder:
+    """Writes files named like `summary.json` or `voltages/000001.parquet`.
+
+    A file is ours if we wrote it and nobody has changed it since. One process writes at a time.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self._digests: dict[str, set[str]] = defaultdict(set)
+        self._staged: dict[str, tuple[Path, str]] | None = None
+        with suppress(OSError, ValueError):
+            for line in (self.path / MANIFEST).read_bytes().splitlines():
+                with suppress(ValueError, KeyError, TypeError):
+                    entry = json.loads(line)
+                    if entry["format"] == _FORMAT and _NAME.fullmatch(entry["file"]):
+                        self._digests[entry["file"]].add(entry["sha256"])
+
+    def check(self, names: Iterable[str] = ()) -> None:
+        """Refuse now, before the work, what writing these files or sub-folders would refuse."""
+        with self._explained():
+            for name in names:
+                inside = name.rstrip("/")
+                if (self.path / inside).is_dir() and "." not in inside:
+                    for entry in sorted(os.listdir(self.path / inside)):
+                        if not entry.startswith("."):
+                            self._refuse_if_not_ours(f"{inside}/{entry}")
+                else:
+                    self._refuse_if_not_ours(inside)
+            existing = self.path.absolute()
+            while not os.path.lexists(existing) and existing != existing.parent:
+                existing = existing.parent
+            # Only a trial tells, on a network share or on Windows.
+            trial = existing / f"{_UNFINISHED}{secrets.token_hex(8)}"
+            try:
+                trial.write_bytes(b"trial")
+            finally:
+                with suppress(OSError):
+                    trial.unlink()
+
+    def owns(self, name: str) -> bool:
+        """Whether this file exists just as we wrote it."""
+        path = self.path / name
+        if name not in self._digests or path.is_symlink() or not path.is_file():
+            return False
+        with self._explained(), path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest() in self._digests[name]
+
+    def files(self, subfolder: str = "") -> list[str]:
+        """The names of our files, in order: all of them, or those in one sub-folder."""
+        prefix = subfolder.rstrip("/") + "/" if subfolder else ""
+        return sorted(name for name in self._digests if name.startswith(prefix) and self.owns(name))
+
+    def write_bytes(self, name: str, content: bytes, *, durable: bool = False) -> Path:
+        """Write a file. One that is `durable` is on the disk, not in its cache, on return."""
+        if not _NAME.fullmatch(name):
+            raise ValueError(f"{name!r} is not a name for a result file")
+        with self._explained():
+            self._refuse_if_not_ours(name)
+            self.path.mkdir(parents=True, exist_ok=True)
+            unfinished = self.path / f"{_UNFINISHED}{secrets.token_hex(8)}"
+            try:
+                _write(unfinished, "xb", content, durable)
+                staged = {name: (unfinished, hashlib.sha256(content).hexdigest())}
+                if self._staged is None:
+                    self._publish(staged, durable)
+                else:
+                    self._staged.update(staged)
+            except BaseException:
+                with suppress(OSError):
+                    unfinished.unlink()
+                raise
+        return self.path / name
+
+    def write_text(self, name: str, content: str, encoding: str = "utf-8") -> Path:
+        return self.write_bytes(name, text.encode(content, encoding))
+
+    def write_csv(self, name: str, frame: pd.DataFrame) -> Path:
+        return self.write_bytes(name, csv_bytes(frame))
+
+    def write_parquet(self, name: str, frame: pd.DataFrame) -> Path:
+        """Write a table or a part of one, durably, since a long run resumes from its parts."""
+        output = io.BytesIO()
+        frame.to_parquet(output, index=any(frame.index.names))
+        return self.write_bytes(name, output.getvalue(), durable=True)
+
+    @contextmanager
+    def replacing(self, keep: Iterable[str] = ()) -> Iterator[OutputFolder]:
+        """Replace an earlier run's files, but for `keep`, by those written in this block.
+
+        Nothing changes unless the block ends well, so a full disk leaves the old results whole.
+        """
+        staged: dict[str, tuple[Path, str]] = {}
+        self._staged = staged
+        try:
+            yield self
+            with self._explained():
+                self._publish(staged, durable=False)
+        finally:
+            self._staged = None
+            for unfinished, _ in staged.values():
+                with suppress(OSError):
+                    unfinished.unlink()
+        self.remove_stale([*staged, *keep])
+
+    def remove_stale(self, keep: Iterable[str] = ()) -> None:
+        """Delete our files, but for these files and sub-folders, and what a kill left behind."""
+        kept = {name.rstrip("/") for name in keep}
+        with self._explained():
+            for name in [n for n in self._digests if not kept & {n, n.partition("/")[0]}]:
+                if self.owns(name):
+                    (self.path / name).unlink()
+                    if "/" in name:
+                        with suppress(OSError):
+                            (self.path / name).parent.rmdir()
+                del self._digests[name]
+            if (self.path / MANIFEST).exists():
+                lines = [_entry(n, d) for n, digests in self._digests.items() for d in digests]
+                unfinished = self.path / f"{_UNFINISHED}{secrets.token_hex(8)}"
+                _write(
+                    unfinished, "xb", b"".join(lines), durable=any("/" in n for n in self._digests)
+                )
+                os.replace(unfinished, self.path / MANIFEST)
+            for unfinished in self.path.glob(f"{_UNFINISHED}*"):
+                unfinished.unlink()
+
+    def _publish(self, staged: dict[str, tuple[Path, str]], durable: bool) -> None:
+        if not staged:
+            return
+        lines = b"".join(_entry(name, digest) for name, (_, digest) in staged.items())
+        _write(self.path / MANIFEST, "ab", lines, durable)
+        for name, (unfinished, digest) in staged.items():
+            self._digests[name].add(digest)
+            (self.path / name).parent.mkdir(exist_ok=True)
+            os.replace(unfinished, self.path / name)
+            self._digests[name] = {digest}
+
+    def _refuse_if_not_ours(self, name: str) -> None:
+        path = self.path / name
+        if os.path.lexists(path) and not self.owns(name):
+            known = name in self._digests
+            why = "has been changed since dss-opf wrote it" if known else "is not from dss-opf"
+            raise InputError(
+                text.for_terminal(
+                    f"{path} {why}, so it is not replaced. Move it, or choose another --out."
+                ),
+                file=str(path),
+            )
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                problem = "the disk is full. Free some space"
+            elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+                problem = "it is read-only, or a file in it is open in another program. Close that"
+            elif error.errno in (errno.ENOTDIR, errno.EEXIST):
+                problem = "a file is in the way of the folder. Move it"
+            else:
+                problem = f"{error.strerror}. Mend that"
+            raise InputError(
+                text.for_terminal(
+                    f"Cannot write to {self.path}: {problem}, or choose another --out."
+                ),
+                file=str(self.path),
+            ) from None
+
+
+def _entry(name: str, digest: str) -> bytes:
+    # The line break comes first, to end a line that a kill cut short.
+    return b"\n" + json.dumps({"format": _FORMAT, "file": name, "sha256": digest}).encode()
+
+
+def _write(path: Path, mode: str, content: bytes, durable: bool) -> None:
+    with path.open(mode) as file:
+        file.write(content)
+        if durable:
+            file.flush()
+            os.fsync(file.fileno())
