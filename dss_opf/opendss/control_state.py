@@ -35,6 +35,7 @@ def restoring_commands(dss: Any) -> list[str]:
 
 def still_acting(dss: Any) -> str:
     """Words that name the controls which still have actions pending."""
+    dss.Solution.SampleControlDevices()
     rows = [row.split(",") for row in dss.CtrlQueue.Queue()[1:]]
     names = sorted({row[5].strip() for row in rows if len(row) > 5})
     return f" ({', '.join(names[:5])})" if names else ""

@@ -182,7 +182,8 @@ class ScriptReader(ABC):
         if (path, binary) not in self._data_names:
             content = self._read_bytes(path)
             if not binary:
-                content = text.decode(content, path)[0].encode()
+                # The engine can miss a last line that has no line break.
+                content = text.decode(content, path)[0].encode().removesuffix(b"\n") + b"\n"
             name = hashlib.sha256(content).hexdigest()[:32] + ".dat"
             self.data[name] = content
             self._data_names[path, binary] = name
