@@ -1,1 +1,31 @@
-"""Optimal power flow for OpenDSS feeders, confirmed by OpenDSS."""
+"""Optimal power flow for OpenDSS feeders, confirmed by OpenDSS.
+
+The names here are the whole public interface. They load on first use, so that
+`dss-opf --help` does not wait for the numerical libraries.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dss_opf.errors import InputError
+
+if TYPE_CHECKING:
+    from dss_opf.api import Result, solve, validate
+    from dss_opf.network.feeder import Feeder
+    from dss_opf.studies.inputs import read
+    from dss_opf.verify.verdict import Validation
+
+__all__ = ["Feeder", "InputError", "Result", "Validation", "read", "solve", "validate"]
+_HOMES = {"Feeder": "network.feeder", "Validation": "verify.verdict"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("dss-opf")
+    if name not in __all__:
+        raise AttributeError(f"module 'dss_opf' has no attribute '{name}'")
+    return getattr(import_module(f"dss_opf.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -20,7 +20,7 @@ from dss_opf.network.curves import Curves
 GROUND = -1
 
 
-def with_ground(values: ndarray, ground: complex = 0) -> ndarray:
+def with_ground(values: ndarray, ground: complex | str = 0) -> ndarray:
     """Per-node values, with ground's own value at index `GROUND`."""
     return np.append(values, np.array(ground, dtype=values.dtype))
 
@@ -119,6 +119,12 @@ class Branches:
         second = self.node[self.node_start[:-1] + self.conductors * (self.terminals > 1)]
         carries &= (self.kind != "reactor") | (second != GROUND)
         return np.flatnonzero(carries[branch] & (terminal == 0) & (conductor < self.phases[branch]))
+
+    def peak_amps(self, amps: ndarray) -> ndarray:
+        """Each branch's largest rated current, from the currents into every entry of `node`."""
+        peak = np.zeros(len(self))
+        np.maximum.at(peak, self.layout[0][self.rated], np.abs(amps[self.rated]))
+        return peak
 
     def nodes(self, branch: int) -> ndarray:
         """One branch's nodes, a row for each terminal."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -27,7 +28,7 @@ class Setpoints(Table):
 
     @classmethod
     def of(
-        cls, element: ndarray, leg: ndarray, kva: ndarray, positions: dict[str, int]
+        cls, element: ndarray, leg: ndarray, kva: ndarray, positions: Mapping[str, float]
     ) -> Setpoints:
         """Rows of power, then rows of positions."""
         empty = np.full(len(positions), np.nan)

@@ -12,6 +12,7 @@ from dss_opf.network.adjustable import Capacitor, Tap
 from dss_opf.network.parts import GROUND, Branches, Source, spans, with_ground
 from dss_opf.opendss.bulk import Elements
 from dss_opf.opendss.devices import rating, require
+from dss_opf.text import for_dss
 
 KINDS = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "gictransformer")
 SOURCE_KINDS = ("vsource", "isource")
@@ -98,7 +99,12 @@ def read_taps(dss: Any, branches: Branches) -> dict[str, Tap]:
 def capacitor_commands(name: str, steps: int, closed: int) -> list[str]:
     """Close a bank's first `closed` steps. A CapControl opens the terminal too, so close that."""
     states = " ".join("1" if step < closed else "0" for step in range(steps))
-    return [f'Close "{name}" 1', f'Edit "{name}" States=[{states}]']
+    return [f"Close {for_dss(name)} 1", f"Edit {for_dss(name)} States=[{states}]"]
+
+
+def steps_closed(banks: Elements) -> ndarray:
+    """How many of each bank's steps are in service."""
+    return np.array([states.count("1") for states in banks.lists("states")], int) * ~banks.opened()
 
 
 def read_capacitors(dss: Any, branches: Branches) -> dict[str, Capacitor]:
@@ -107,7 +113,7 @@ def read_capacitors(dss: Any, branches: Branches) -> dict[str, Capacitor]:
     if not len(banks):
         return {}
     rows, steps = np.flatnonzero(branches.kind == "capacitor"), banks.ints("numsteps")
-    closed = [states.count("1") for states in banks.lists("states")] * ~banks.opened()
+    closed = steps_closed(banks)
     order = branches.order[rows]
     samples = [[np.zeros((size, size), complex)] for size in order]
     for position in range(1, steps.max() + 1):

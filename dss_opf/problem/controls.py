@@ -16,8 +16,6 @@ from dss_opf.network.parts import Table, spans
 from dss_opf.network.realform import Sparse
 from dss_opf.problem.study import CONTROLS, ElementOptions, Study
 
-# A flexible load may fall to this share of its nominal kW and kvar, unless the study says more.
-LOAD_FLOOR = 0.5
 _POWER_KEYS = {"kw", "kvar", "kva", "min_power_factor", "cost", "per_leg"}
 _POSITION_KEYS = {"positions", "gang"}
 
@@ -122,7 +120,7 @@ def build_units(network: Network, study: Study, chosen: dict[str, ElementOptions
         rows = rows[np.array([not (n in chosen and chosen[n].exclude) for n in names], bool)]
     devices = network.devices.take(rows)
     load, pv = devices.kind == "load", devices.kind == "pvsystem"
-    kw_floor, kvar_floor = LOAD_FLOOR * devices.kw, LOAD_FLOOR * devices.kvar
+    kw_floor, kvar_floor = study.min_load_share * devices.kw, study.min_load_share * devices.kvar
 
     # An inverter whose kvar depends on its kW: a PV system stays above the output at which
     # its kvar stops, and a battery, which must cross that band, gives none.

@@ -112,23 +112,30 @@ class Limits:
             max_export_kw=None if export is None else export + excess * self.size_kva,
         )
 
-    def place(self, network: Network, row: int) -> tuple[str, str, str]:
-        """Where a limit is: its element (if any), its bus, and its nodes or conductor."""
-        kind = int(np.searchsorted(np.cumsum(self.counts), row, "right"))
-        row -= sum(self.counts[:kind])
-        names, nodes = network.buses.name, network.nodes
-        if kind < 2:
-            a, b, leg = self.voltage.node_a[row], self.voltage.node_b[row], self.voltage.leg[row]
-            element = network.devices.name[network.legs.device[leg]] if leg >= 0 else ""
-            pair = ".".join(str(nodes.number[node]) if node >= 0 else "0" for node in (a, b))
-            return element, names[nodes.bus[max(a, b)]], pair
-        if kind == 2:
-            entry = self.current.conductor[row]
-            branch, node = network.branches.layout[0][entry], network.branches.node[entry]
-            return network.branches.name[branch], names[nodes.bus[node]], str(nodes.number[node])
-        if kind == 3:
-            return "", names[nodes.bus[self.phases[row, 0]]], ""
-        return network.sources[0].name, names[network.source_buses[0]], ""
+    def places(self, network: Network, rows: ndarray) -> list[tuple[str, str, str]]:
+        """Where some limits are: each one's element (if any), its bus and its nodes."""
+        voltage, branches, entry = self.voltage, network.branches, self.current.conductor
+        owner = with_ground(network.devices.name[network.legs.device], "")[voltage.leg]
+        blank, export = np.full(len(self.phases), "", object), self.counts[-1]
+        source = network.sources[0]
+        element = np.concatenate(
+            [owner, owner, branches.name[branches.layout[0][entry]], blank, [source.name] * export]
+        )[rows]
+        first = [
+            *[voltage.node_a] * 2,
+            branches.node[entry],
+            self.phases[:, 0],
+            source.node[:export],
+        ]
+        node_a = np.concatenate(first)[rows]
+        node_b = np.concatenate([*[voltage.node_b] * 2, *first[2:]])[rows]
+        bus = network.buses.name[network.nodes.bus[np.maximum(node_a, node_b)]]
+        number = with_ground(network.nodes.number)
+        nodes = [
+            f"{a}.{b}" if row < 2 * len(voltage) else str(a) * bool(row < sum(self.counts[:3]))
+            for row, a, b in zip(rows, number[node_a], number[node_b], strict=True)
+        ]
+        return list(zip(element, bus, nodes, strict=True))
 
 
 def build_limits(network: Network, study: Study) -> Limits:

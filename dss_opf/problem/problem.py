@@ -18,7 +18,9 @@ from dss_opf.problem.controls import Dial, Units, build_dials, build_units, chec
 from dss_opf.problem.limits import Limits, build_limits
 from dss_opf.problem.matching import resolve
 from dss_opf.problem.objectives import Objective, build_objective
-from dss_opf.problem.study import CONTROLS, Study
+from dss_opf.problem.study import CONTROLS, ElementOptions, Study
+
+_DEFAULTS, _EXCLUDED = ElementOptions(), ElementOptions(exclude=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +80,24 @@ class Problem:
         return Setpoints.of(self.units.element, self.units.leg, kva, dict(positions))
 
 
-def build_problem(network: Network, study: Study) -> Problem:
-    """The problem that a study poses on a network."""
+def build_problem(network: Network, study: Study, given: Setpoints | None = None) -> Problem:
+    """The problem that a study poses on a network.
+
+    With `given`, exactly the elements that those setpoints name may move, if the study lets them.
+    """
     names = {**network.device_row, **network.adjustable} if study.elements else {}
     chosen = resolve(study.elements, names, "device, transformer or capacitor")
     check_keys(network, chosen)
+    if given is not None:
+        named, split = set(given.element), set(given.element[given.leg > 0])
+        for name in (*network.device_row, *network.adjustable):
+            options = chosen.get(name, _DEFAULTS)
+            chosen[name] = (
+                options.model_copy(update={"per_leg": name in split})
+                if name in named
+                else _EXCLUDED
+            )
+        study = study.model_copy(update={"control": tuple(CONTROLS)})
     units = build_units(network, study, chosen)
     return Problem(
         network,

@@ -97,6 +97,7 @@ class Study(Strict):
     max_unbalance: Annotated[float, Field(gt=0, lt=0.5)] | None = None
     max_export_kw: float | None = None
     min_power_factor: PowerFactor | None = None
+    min_load_share: Annotated[float, Field(ge=0, le=1)] = 0.5
     fair_curtailment: bool = False
     price: float = 1.0
     curtailment_cost: Annotated[float, Field(ge=0)] = 0.0

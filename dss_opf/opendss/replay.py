@@ -1,0 +1,124 @@
+"""Run setpoints in a fresh OpenDSS circuit, and read what happened."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.network.feeder import Feeder, Network
+from dss_opf.network.setpoints import Setpoints
+from dss_opf.opendss import branches, devices
+from dss_opf.opendss.bulk import Elements, node_volts
+from dss_opf.opendss.commands import Commands, freeze_commands
+from dss_opf.opendss.engine import Circuit, open_circuit
+from dss_opf.opendss.importer import device_powers_kva
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """OpenDSS's own results, laid out like the network's nodes and branch conductors."""
+
+    converged: bool
+    v_pu: ndarray
+    amps: ndarray
+    losses_kw: float
+    source_kva: complex
+    delivered_kva: ndarray  # by each device that was asked about, in OpenDSS's signs
+
+
+class Meter:
+    """Reads one circuit again and again. Make a new one after elements come or go."""
+
+    def __init__(self, dss: Any, network: Network, targets: list[str]) -> None:
+        self._dss, self._network = dss, network
+        self._branches = Elements(dss, *branches.KINDS)
+        self._sources = Elements(dss, *branches.SOURCE_KINDS)
+        kinds = {name.partition(".")[0] for name in targets}
+        every = Elements(dss, *(kind for kind in devices.KINDS if kind in kinds))
+        row_of = {name: row for row, name in enumerate(every.names)}
+        self._devices = every.take(np.array([row_of[name] for name in targets], int))
+        self._sign = np.where(self._devices.kind == "load", 1.0, -1.0)
+        self._order = _node_order(dss, network) if any("__" in t for t in targets) else slice(None)
+
+    def read(self, converged: bool) -> Reading:
+        """The circuit as last solved."""
+        network = self._network
+        losses_kva = self._branches.powers_kva().sum()
+        return Reading(
+            converged,
+            node_volts(self._dss)[self._order] / network.base_volts,
+            self._branches.amps(),
+            float(losses_kva.real),
+            -complex(self._sources.powers_kva().sum()),
+            self._sign * device_powers_kva(self._devices),
+        )
+
+
+def _node_order(dss: Any, network: Network) -> ndarray:
+    """Where each of the network's nodes is now: OpenDSS numbers them anew for a stand-in."""
+    place = {name.lower(): row for row, name in enumerate(dss.Circuit.YNodeOrder())}
+    nodes, buses = network.nodes, network.buses.name
+    return np.array(
+        [place[f"{b}.{n}"] for b, n in zip(buses[nodes.bus], nodes.number, strict=True)]
+    )
+
+
+class Replay:
+    """The user's script, loaded afresh, that takes nothing from us but setpoints."""
+
+    def __init__(self, circuit: Circuit, network: Network) -> None:
+        self.circuit, self.network = circuit, network
+        self._commands: Commands | None = None
+        self._meter: Meter | None = None
+        self._prepared: list[str] = list(circuit.setup)
+        self._values: list[str] = []
+
+    @property
+    def script_lines(self) -> list[str]:
+        """What brings plain OpenDSS from the user's script to the present state."""
+        return [*self._prepared, *self._values]
+
+    def send(self, lines: list[str]) -> None:
+        """Run commands that `script_lines` must hold too."""
+        self.circuit.run(lines)
+        self._prepared += lines
+
+    def freeze(self) -> None:
+        """Hold the feeder's own controls."""
+        self.send(freeze_commands(self.circuit.dss, self.network))
+
+    def as_it_stands(self, names: list[str]) -> Reading:
+        """The state before any setpoint, with what the named devices deliver."""
+        return Meter(self.circuit.dss, self.network, names).read(True)
+
+    def apply(self, setpoints: Setpoints) -> None:
+        """Send setpoints. Later calls must give power to the same elements, in the same order."""
+        if self._commands is None:
+            self._commands = Commands(self.circuit.dss, self.network, setpoints)
+            self.send(self._commands.preparation)
+        self._values = self._commands.values(setpoints)
+        self.circuit.run(self._values)
+
+    def read(self, converged: bool) -> Reading:
+        """The circuit as last solved, with what each row of power delivers."""
+        if self._meter is None:
+            targets = self._commands.targets if self._commands else []
+            self._meter = Meter(self.circuit.dss, self.network, targets)
+        return self._meter.read(converged)
+
+    def run(self, setpoints: Setpoints) -> Reading:
+        """Apply setpoints, solve tightly and read."""
+        self.apply(setpoints)
+        return self.read(self.circuit.solve())
+
+
+@contextmanager
+def open_replay(feeder: Feeder) -> Iterator[Replay]:
+    """A feeder's script, loaded and settled."""
+    with open_circuit(feeder.script) as circuit:
+        yield Replay(circuit, feeder.network)

@@ -1,0 +1,104 @@
+"""Run anybody's setpoints script, and work out what it asked of each element."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.errors import InputError, listing
+from dss_opf.network.feeder import Network
+from dss_opf.network.setpoints import Setpoints
+from dss_opf.opendss import branches, devices
+from dss_opf.opendss.bulk import Elements
+from dss_opf.opendss.commands import stood_for
+from dss_opf.opendss.replay import Meter, Reading, Replay
+from dss_opf.opendss.script import Script
+
+# A device whose script changes none of these was given no setpoint.
+_WATCHED = {
+    "load": ("kw", "kvar", "vminpu", "vmaxpu"),
+    "generator": ("kw", "kvar", "vminpu", "vmaxpu"),
+    "pvsystem": ("%pmpp", "kvar", "vminpu", "vmaxpu", "pmpp", "irradiance", "kva"),
+    "storage": ("kw", "kvar", "vminpu", "vmaxpu"),
+}
+_DISCHARGING, _CHARGING = 1, -1
+
+
+def run_setpoint_script(replay: Replay, script: Script) -> tuple[Setpoints, Reading]:
+    """What a script asks for, and what OpenDSS makes of it. The circuit is spent afterwards."""
+    dss, network = replay.circuit.dss, replay.network
+    before, count = _watched(dss), dss.Circuit.NumNodes()
+    replay.circuit.run_script(script)
+    converged = replay.circuit.solve()
+    after = _watched(dss)
+    names = [name for name, values in after.items() if before.get(name) != values]
+    gone = before.keys() - after.keys() - {stood_for(name)[0] for name in names}
+    now = Elements(dss, *branches.KINDS).names
+    odd = sorted(gone | (set(now) ^ set(network.branches.name)))
+    if odd or dss.Circuit.NumNodes() != count:
+        raise InputError(
+            f"{script.path} adds or removes {listing(odd) or 'nodes'}, so it holds more than "
+            "setpoints. Make that change in the feeder's own script.",
+            file=str(script.path),
+        )
+    reading = Meter(dss, network, names).read(converged)
+    positions = _positions(dss, network)
+    asked = _asked_kva(dss, before)
+    stands = [(name, 0) if name in before else stood_for(name) for name in names]
+    element = np.array([name for name, _ in stands], dtype=object)
+    leg, kva = (
+        np.array([leg for _, leg in stands], int),
+        np.array([asked[n] for n in names], complex),
+    )
+    return Setpoints.of(element, leg, kva, positions), reading
+
+
+def _watched(dss: Any) -> dict[str, tuple[float, ...]]:
+    values: dict[str, tuple[float, ...]] = {}
+    for kind, keys in _WATCHED.items():
+        elements = Elements(dss, kind)
+        table = np.column_stack([elements.floats(key) for key in keys]).round(6)
+        values.update(zip(elements.names, map(tuple, table.tolist()), strict=True))
+    return values
+
+
+def _positions(dss: Any, network: Network) -> dict[str, float]:
+    """The taps and capacitors that have moved. A tap may be between two positions."""
+    positions: dict[str, float] = {}
+    for name, tap in branches.read_taps(dss, network.branches).items():
+        if name in network.taps and abs(tap.ratio - network.taps[name].ratio) > 1e-9:
+            own = network.taps[name]
+            positions[name] = round((tap.ratio - own.ratio_at(0)) / own.step, 2)
+    banks = Elements(dss, "capacitor")
+    for name, closed in zip(banks.names, branches.steps_closed(banks), strict=True):
+        if closed != network.capacitors[name].position:
+            positions[name] = closed
+    return positions
+
+
+def _asked_kva(dss: Any, before: dict[str, tuple[float, ...]]) -> dict[str, complex]:
+    """Each device's request. An inverter reports it only once nothing clips it."""
+    asked: dict[str, complex] = {}
+    for kind in devices.KINDS:
+        elements = Elements(dss, kind)
+        if not len(elements):
+            continue
+        kw: ndarray
+        if kind == "pvsystem":
+            share = elements.floats("%pmpp")
+            capped = share.round(6) != [before.get(name, (-1,))[0] for name in elements.names]
+            present_kw = np.array([system.kW() for system in dss.PVsystems])
+            kw = np.where(capped, share / 100 * elements.floats("pmpp"), present_kw)
+        else:
+            kw = elements.floats("kw")
+        if kind == "storage":
+            state, rated_kw = elements.ints("state"), elements.floats("kwrated") / 100
+            kw = np.where(state == _DISCHARGING, elements.floats("%discharge") * rated_kw, kw)
+            kw = np.where(state == _CHARGING, -elements.floats("%charge") * rated_kw, kw)
+        if kind in ("pvsystem", "storage"):
+            lifted = "kVA=1e12 kvarMax=1e12 kvarMaxAbs=1e12 %PminNoVars=0 %PminkvarMax=0"
+            dss.Commands(f"BatchEdit {kind}..* %CutIn=0 %CutOut=0 {lifted}")
+        asked.update(zip(elements.names, kw + 1j * elements.floats("kvar"), strict=True))
+    return asked

@@ -1,0 +1,39 @@
+"""Read setpoints from a CSV file or a DataFrame."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dss_opf.network.setpoints import Setpoints
+from dss_opf.problem.tables import read_table
+
+COLUMNS = ("element", "kw", "kvar", "position", "leg")
+
+
+def read_setpoints(source: str | Path | pd.DataFrame, decimal: str | None) -> Setpoints:
+    """The rows of a setpoints table, checked for form but not yet against a feeder."""
+    table = read_table(source, expected=("element",), decimal=decimal)
+    element = np.array([name.lower() for name in table.text("element")], dtype=object)
+    kw, kvar, position, leg = (
+        table.numbers(name) if name in table.columns else np.full(len(element), np.nan)
+        for name in COLUMNS[1:]
+    )
+    if "step" in table.columns and len(set(table.text("step"))) > 1:
+        raise table.error(0, "these setpoints cover several steps. Keep the rows of one step.")
+    leg, power = np.nan_to_num(leg), ~(np.isnan(kw) & np.isnan(kvar))
+    keys = pd.MultiIndex.from_arrays([element, leg])
+    faults = {
+        "the element's name is missing. Give one, such as pvsystem.roof1.": element == "",
+        "give kw and kvar for a device, or else position for a tap or a capacitor.": (
+            power != np.isnan(position)
+        ),
+        "leg must be a whole number from 1, or empty.": (leg < 0) | (leg % 1 != 0) | (leg > 99),
+        "this element has a row already. Keep one of them.": keys.duplicated(),
+    }
+    for message, rows in faults.items():
+        for row in np.flatnonzero(rows)[:1]:
+            raise table.error(int(row), f"{element[row] or 'row'}: {message}", element[row])
+    return Setpoints(element, kw, kvar, position, leg.astype(int))

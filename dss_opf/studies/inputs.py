@@ -1,0 +1,54 @@
+"""From what a user names to a feeder and a study."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dss_models
+from dss_opf.errors import InputError, did_you_mean
+from dss_opf.network.feeder import Feeder
+from dss_opf.opendss.importer import import_feeder
+from dss_opf.opendss.script import prepare
+from dss_opf.problem.study import AnyStudy, load_study
+
+FeederLike = Feeder | str | os.PathLike[str]
+PathLike = str | os.PathLike[str]
+
+
+def _bundled(feeder: PathLike) -> str | None:
+    """The bundled model that a name stands for. A file of that name comes first."""
+    name = os.fspath(feeder).lower()
+    return name if name in dss_models.names() and not os.path.isfile(feeder) else None
+
+
+def read(feeder: FeederLike) -> Feeder:
+    """Import an OpenDSS script, or a bundled model by its name."""
+    if isinstance(feeder, Feeder):
+        return feeder
+    if not isinstance(feeder, str | os.PathLike):
+        raise InputError(f"A feeder is a path, a name or a Feeder, not a {type(feeder).__name__}.")
+    if name := _bundled(feeder):
+        imported = import_feeder(prepare(dss_models.script_path(name)))
+        return replace(imported, study=str(dss_models.study_path(name)))
+    path = Path(feeder)
+    if not path.suffix and len(path.parts) == 1 and not os.path.exists(path):
+        raise InputError(
+            f"{path}: no such file or bundled model.{did_you_mean(path.name, dss_models.names())} "
+            f"Give the path of a .dss file, or one of: {', '.join(dss_models.names())}.",
+            file=str(path),
+        )
+    return import_feeder(prepare(path))
+
+
+def study_for(
+    kind: type[AnyStudy], feeder: FeederLike, file: PathLike | None, options: dict[str, Any]
+) -> AnyStudy:
+    """The options over the study file: the one given, or else a bundled model's own."""
+    if file is None and isinstance(feeder, Feeder):
+        file = feeder.study
+    elif file is None and isinstance(feeder, str | os.PathLike) and (name := _bundled(feeder)):
+        file = dss_models.study_path(name)
+    return load_study(kind, None if file is None else Path(file), options)

@@ -1,0 +1,204 @@
+"""What one solve found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dss_opf.network.feeder import Feeder
+from dss_opf.network.setpoints import Setpoints
+from dss_opf.opendss.replay import Reading
+from dss_opf.problem.study import Study
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import Solution
+from dss_opf.solvers.prices import nodal_prices
+from dss_opf.studies import tables
+from dss_opf.verify.judge import limit_values
+from dss_opf.verify.verdict import Validation
+
+if TYPE_CHECKING:
+    from dss_opf.solvers.relaxation import Relaxation
+
+FORMAT = 1
+# A limit binds if it is this near its bound and worth this much of the objective's own size.
+BINDING_EXCESS, BINDING_WORTH = 1e-5, 1e-7
+
+
+class Status(StrEnum):
+    """What is known of a result."""
+
+    OPTIMAL = "optimal"
+    FEASIBLE = "feasible"
+    INFEASIBLE = "infeasible"
+    FAILED = "failed"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """Why the limits were not met. The validation's violations say where and by how much."""
+
+    exhausted: tuple[str, ...]  # what would help, had it any range left
+    tightest: dict[str, float]  # by option: a value that OpenDSS has confirmed can be met
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A solution, and what OpenDSS made of it."""
+
+    model: Model
+    solution: Solution
+    setpoints: Setpoints
+    reading: Reading
+    validation: Validation
+    script_lines: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Setpoints, OpenDSS's verdict on them, and how near the optimum they are proved to be."""
+
+    status: Status
+    objective: float  # by OpenDSS
+    lower_bound: float | None
+    gap: float | None
+    # The same, with taps and capacitors held where this result has them.
+    lower_bound_at_positions: float | None
+    gap_at_positions: float | None
+    reason: str  # why the status is not `optimal`
+    validation: Validation
+    before: Validation = field(repr=False)  # the circuit as it stands, judged alike
+    shortfall: Shortfall | None
+    relaxation: Relaxation | None = field(repr=False)
+    notes: tuple[str, ...]
+    seconds: dict[str, float] = field(repr=False)
+    feeder: Feeder = field(repr=False)
+    _study: Study = field(repr=False)
+    _trial: Trial = field(repr=False)
+    _before: Reading = field(repr=False)
+
+    @property
+    def unit(self) -> str:
+        """The unit of the objective and its bounds."""
+        return self._trial.model.problem.objective.unit
+
+    @cached_property
+    def setpoints(self) -> pd.DataFrame:
+        """`element`, `kw`, `kvar`, `position` and `leg`, in OpenDSS's signs."""
+        return self._trial.setpoints.to_frame()
+
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        """The setpoints, each beside where it was and the range that it had."""
+        return tables.control_table(self._trial.model.problem, self._trial.setpoints)
+
+    @cached_property
+    def voltages(self) -> pd.DataFrame:
+        """Every node's voltage to ground by our model, with OpenDSS's beside it."""
+        ours, network = self._trial.solution.point.flow.node_v_pu, self.feeder.network
+        table = tables.voltage_table(network, ours, self._trial.reading.v_pu)
+        return table.assign(before_v_pu=np.abs(self._before.v_pu))
+
+    @cached_property
+    def service_voltages(self) -> pd.DataFrame:
+        """The voltages that the limits apply to, before and after, by OpenDSS."""
+        return tables.service_table(self._trial.model.problem, self._before, self._trial.reading)
+
+    @cached_property
+    def branches(self) -> pd.DataFrame:
+        """Flows, losses and loading, by OpenDSS."""
+        return tables.branch_table(self.feeder, self._before, self._trial.reading)
+
+    @cached_property
+    def binding(self) -> pd.DataFrame:
+        """The limits that hold the objective back, dearest first.
+
+        `shadow_price` is the objective saved for each unit that the limit is eased: one per
+        unit of voltage, one ampere, an unbalance of 1, or one kW of export.
+        """
+        model, solution = self._trial.model, self._trial.solution
+        problem, limits, worth = model.problem, model.problem.limits, solution.multipliers
+        values = limit_values(problem, self._trial.reading)
+        tight = (limits.excess(values) > -BINDING_EXCESS) & solution.point.feasible
+        rows = np.flatnonzero(tight & (worth > BINDING_WORTH * model.worth))
+        rows = rows[np.argsort(-worth[rows])]
+        table = pd.DataFrame(
+            limits.places(problem.network, rows), columns=["element", "bus", "nodes"]
+        )
+        table.insert(0, "kind", limits.kinds[rows])
+        price = worth[rows] / np.abs(limits.units[rows])
+        return table.assign(value=values[rows], limit=limits.bounds[rows], shadow_price=price)
+
+    @cached_property
+    def prices(self) -> pd.DataFrame:
+        """What one more kW or kvar of load would add to the objective, at each bus and phase.
+
+        The load is from `node` to `to_node`. The table is empty if the limits are not met.
+        """
+        network, trial = self.feeder.network, self._trial
+        pairs = network.bus_pairs.take(
+            np.full(len(network.bus_pairs), trial.solution.point.feasible)
+        )
+        price = nodal_prices(trial.model, trial.solution, pairs)
+        number = np.append(network.nodes.number, 0)
+        return pd.DataFrame(
+            {
+                "bus": network.buses.name[network.nodes.bus[pairs.node_a]],
+                "node": number[pairs.node_a],
+                "to_node": number[pairs.node_b],
+                "price_kw": price.real,
+                "price_kvar": price.imag,
+            }
+        )
+
+    @property
+    def script(self) -> str:
+        """The text of `setpoints.dss`."""
+        header = (
+            "! Setpoints from dss-opf. Redirect this file after the feeder's script, then solve."
+        )
+        return "\n".join([header, *self._trial.script_lines, ""])
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        validation, shortfall = self.validation.summary(), self.shortfall
+        return {
+            "format": FORMAT,
+            "command": "solve",
+            "feeder": self.feeder.name,
+            "status": self.status.value,
+            "objective": validation["objective"],
+            "unit": self.unit,
+            "lower_bound": self.lower_bound,
+            "gap": self.gap,
+            "lower_bound_at_positions": self.lower_bound_at_positions,
+            "gap_at_positions": self.gap_at_positions,
+            "reason": self.reason,
+            "validation": validation,
+            "before": brief(self.before),
+            "shortfall": shortfall and {**vars(shortfall), "exhausted": list(shortfall.exhausted)},
+            **({"relaxation": self.relaxation.summary()} if self.relaxation else {}),
+            "notes": list(self.notes),
+            "options": self._study.model_dump(mode="json"),
+            "seconds": self.seconds,
+            "versions": versions(),
+        }
+
+
+def brief(validation: Validation) -> dict[str, Any]:
+    """A verdict with its violations and overloads counted, not listed."""
+    counted = {key: len(getattr(validation, key)) for key in ("violations", "overloads")}
+    return Validation(**{**vars(validation), **counted}).summary()
+
+
+def versions() -> dict[str, str]:
+    """The releases that a result was computed with."""
+    return {name: version(name) for name in ("dss-opf", "opendssdirect.py", "numpy", "scipy")}

@@ -1,0 +1,61 @@
+"""Validate anybody's setpoints."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from dss_opf.errors import InputError
+from dss_opf.network.feeder import Feeder, Network
+from dss_opf.network.grid import Grid
+from dss_opf.network.powerflow import NoPowerFlow, solve_flow
+from dss_opf.network.setpoints import Setpoints, loading_with
+from dss_opf.opendss.replay import open_replay
+from dss_opf.opendss.script import prepare
+from dss_opf.opendss.setpoint_script import run_setpoint_script
+from dss_opf.problem.problem import build_problem
+from dss_opf.problem.setpoint_table import read_setpoints
+from dss_opf.problem.study import Study
+from dss_opf.studies.inputs import PathLike
+from dss_opf.verify.judge import judge
+from dss_opf.verify.screening import applicable, completed
+from dss_opf.verify.verdict import Validation
+
+
+def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: Study) -> Validation:
+    """OpenDSS's verdict on a table of setpoints, or on a script that sets them."""
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        raise InputError(f"Setpoints are a path or a DataFrame, not a {type(source).__name__}.")
+    network = feeder.network
+    given = source if isinstance(source, pd.DataFrame) else Path(source)
+    if "min_load_share" not in study.model_fields_set:
+        # Half is where our own solver stops shedding, not where a load does.
+        study = study.model_copy(update={"min_load_share": 0.0})
+    with open_replay(feeder) as replay:
+        replay.freeze()
+        if isinstance(given, Path) and given.suffix.lower() == ".dss":
+            setpoints, reading = run_setpoint_script(replay, prepare(given))
+            usable, faults = applicable(network, setpoints)
+            delivered = reading.delivered_kva[usable[np.isnan(setpoints.position)]]
+            setpoints, reading = setpoints.take(usable), replace(reading, delivered_kva=delivered)
+        else:
+            setpoints = read_setpoints(given, study.decimal)
+            usable, faults = applicable(network, setpoints)
+            setpoints = completed(network, setpoints.take(usable))
+            reading = replay.run(setpoints)
+    problem = build_problem(network, study, setpoints)
+    return judge(problem, setpoints, reading, predict(network, setpoints), faults)
+
+
+def predict(network: Network, setpoints: Setpoints) -> ndarray | None:
+    """Every node's voltage at some setpoints, by our own power flow, if it has a solution."""
+    grid = Grid.of(network, setpoints.positions).at(setpoints.positions)
+    try:
+        return solve_flow(grid, loading_with(network, setpoints))[0].node_v_pu
+    except NoPowerFlow:
+        return None

@@ -1,0 +1,154 @@
+"""Judge a state from OpenDSS's own voltages, currents and powers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.network.feeder import Network
+from dss_opf.network.parts import with_ground
+from dss_opf.network.setpoints import Setpoints
+from dss_opf.opendss.replay import Reading
+from dss_opf.problem.limits import TOLERANCE
+from dss_opf.problem.problem import Problem
+from dss_opf.verify.screening import (
+    POWER_FLOOR_KVA,
+    POWER_TOLERANCE,
+    beyond_reach,
+    fault,
+    unit_rows,
+)
+from dss_opf.verify.verdict import Validation, Violation
+
+# A larger difference between our voltages and OpenDSS's means that one of us misread the feeder.
+PREDICTION_TOLERANCE_PU = 1e-5
+_WORDS = {
+    "vmin": "Voltage at bus {bus} (nodes {nodes}{element}) is {value:.6f} pu, below {limit:g} pu.",
+    "vmax": "Voltage at bus {bus} (nodes {nodes}{element}) is {value:.6f} pu, above {limit:g} pu.",
+    "rating": "{name} carries {value:.2f} A on node {nodes}, above its rating of {limit:.2f} A.",
+    "unbalance": "Unbalance at bus {bus} is {value:.4%}, above {limit:.4%}.",
+    "export": "The source takes back {value:.3f} kW, above the export limit of {limit:g} kW.",
+}
+
+
+def judge(
+    problem: Problem,
+    setpoints: Setpoints,
+    reading: Reading,
+    predicted_v_pu: ndarray | None,
+    earlier: Sequence[Violation] = (),
+) -> Validation:
+    """The verdict on setpoints, from what OpenDSS made of them.
+
+    `predicted_v_pu` are our own node voltages, if we have any, and `earlier` the faults of
+    rows that OpenDSS could not be given.
+    """
+    powers = setpoints.powers
+    found = [*earlier, *beyond_reach(problem, setpoints)]
+    if not reading.converged:
+        found.append(fault("convergence", "OpenDSS", "does not converge with these setpoints."))
+        return Validation(False, tuple(found), (), *[float("nan")] * 8)
+    asked = powers.kw + 1j * powers.kvar
+    missed = np.abs(reading.delivered_kva - asked)
+    for row in np.flatnonzero(~(missed <= POWER_TOLERANCE * np.abs(asked) + POWER_FLOOR_KVA)):
+        given, wanted = reading.delivered_kva[row], asked[row]
+        message = (
+            f"delivers {given.real:.4f} kW and {given.imag:.4f} kvar in OpenDSS, not the "
+            f"{wanted.real:.4f} kW and {wanted.imag:.4f} kvar asked of it."
+        )
+        found.append(fault("delivery", powers.element[row], message, abs(given), abs(wanted)))
+
+    error_pu = float("nan")
+    if predicted_v_pu is not None:
+        error_pu = float(np.abs(predicted_v_pu - reading.v_pu).max())
+        found += _mispredicted(problem, predicted_v_pu - reading.v_pu)
+    rows = unit_rows(problem.units, powers)
+    delivered = problem.units.kw + 1j * problem.units.kvar
+    delivered[rows[rows >= 0]] = reading.delivered_kva[rows >= 0]
+    return judge_state(problem, reading, delivered, found, error_pu)
+
+
+def judge_state(
+    problem: Problem,
+    reading: Reading,
+    delivered_kva: ndarray,
+    earlier: Sequence[Violation] = (),
+    error_pu: float = float("nan"),
+) -> Validation:
+    """The limits and the objective in one state, in which the units deliver `delivered_kva`."""
+    limits, units, devices = problem.limits, problem.units, problem.network.devices
+    values = limit_values(problem, reading)
+    excess = limits.excess(values)
+    broken = np.flatnonzero(~(excess <= TOLERANCE))
+    found = [*earlier, *limit_violations(problem, broken[np.argsort(-excess[broken])], values)]
+    voltages = values[: len(limits.voltage)]
+    unset = devices.kind == "pvsystem"
+    unset[units.device] = False
+    curtailed_kw = (units.available_kw - delivered_kva.real)[units.kind == "pvsystem"].sum()
+    return Validation(
+        passed=not found,
+        violations=tuple(found),
+        overloads=tuple(_overloads(problem.network, reading.amps)),
+        objective=problem.objective.value(reading.losses_kw, reading.source_kva, delivered_kva),
+        losses_kw=reading.losses_kw,
+        curtailed_kw=float(max(curtailed_kw + (devices.kw_max - devices.kw)[unset].sum(), 0)),
+        source_kw=reading.source_kva.real,
+        source_kvar=reading.source_kva.imag,
+        vmin_pu=float(voltages.min()) if len(voltages) else float("nan"),
+        vmax_pu=float(voltages.max()) if len(voltages) else float("nan"),
+        max_voltage_error_pu=error_pu,
+    )
+
+
+def limit_values(problem: Problem, reading: Reading) -> ndarray:
+    """What each limit bounds, as OpenDSS found it."""
+    amps = reading.amps[problem.limits.current.conductor]
+    return problem.limits.values(reading.v_pu, amps, reading.source_kva.real)
+
+
+def limit_violations(problem: Problem, rows: ndarray, values: ndarray) -> list[Violation]:
+    """Some limits, each with its place and its value."""
+    if not len(rows):
+        return []
+    kinds, bounds, found = problem.limits.kinds, problem.limits.bounds, []
+    for row, (name, bus, nodes) in zip(
+        rows, problem.limits.places(problem.network, rows), strict=True
+    ):
+        value, limit, element = float(values[row]), float(bounds[row]), name and f", {name}"
+        message = _WORDS[kinds[row]].format(
+            name=name, element=element, bus=bus, nodes=nodes, value=value, limit=limit
+        )
+        found.append(Violation(kinds[row], name, bus, value, limit, message))
+    return found
+
+
+def _mispredicted(problem: Problem, error_pu: ndarray) -> list[Violation]:
+    # Across pairs, since an ungrounded system's voltage to ground is set by rounding.
+    network, error = problem.network, with_ground(error_pu)
+    node_a = np.append(network.bus_pairs.node_a, network.legs.node_a)
+    node_b = np.append(network.bus_pairs.node_b, network.legs.node_b)
+    across = np.abs(error[node_a] - error[node_b])
+    if across.max(initial=0) <= PREDICTION_TOLERANCE_PU:
+        return []
+    worst = int(np.argmax(across))
+    bus = network.buses.name[network.nodes.bus[max(node_a[worst], node_b[worst])]]
+    message = (
+        f"At bus {bus}, OpenDSS is {across[worst]:.2e} pu from the voltage that these setpoints "
+        f"should give; {PREDICTION_TOLERANCE_PU:g} pu is allowed."
+    )
+    return [
+        Violation("prediction", "", bus, float(across[worst]), PREDICTION_TOLERANCE_PU, message)
+    ]
+
+
+def _overloads(network: Network, amps: ndarray) -> list[Violation]:
+    branches, found = network.branches, []
+    peak = branches.peak_amps(amps)
+    over = np.flatnonzero(peak > branches.normal_amps * (1 + 10 * TOLERANCE))
+    for row in over[np.argsort(-peak[over] / branches.normal_amps[over])]:
+        rating = branches.normal_amps[row]
+        message = f"carries {peak[row]:.2f} A, {peak[row] / rating:.1%} of its normal rating."
+        found.append(fault("overload", branches.name[row], message, peak[row], rating))
+    return found

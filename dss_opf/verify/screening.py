@@ -1,0 +1,129 @@
+"""Faults that setpoints show before OpenDSS has run them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.errors import did_you_mean
+from dss_opf.network.feeder import Network
+from dss_opf.network.setpoints import Setpoints
+from dss_opf.problem.controls import Units
+from dss_opf.problem.problem import Problem
+from dss_opf.verify.verdict import Violation
+
+# A device may be this far from a setpoint or past a rating: of its size, plus this in kVA.
+POWER_TOLERANCE = 1e-5
+POWER_FLOOR_KVA = 1e-4
+
+
+def fault(kind: str, element: str, message: str, *figures: float) -> Violation:
+    """A violation by an element. `figures` are its value and its limit, if it has them."""
+    value, limit = map(float, figures) if figures else (None, None)
+    return Violation(kind, element, "", value, limit, f"{element} {message}")
+
+
+def applicable(network: Network, setpoints: Setpoints) -> tuple[ndarray, list[Violation]]:
+    """Which rows OpenDSS can be given at all, and what is wrong with the others."""
+    found: dict[int, Violation] = {}
+    legs = np.bincount(network.legs.device)
+    rows = zip(setpoints.element, setpoints.position, setpoints.leg, strict=True)
+    for row, (name, position, leg) in enumerate(rows):
+        device, dial = network.device_row.get(name), network.adjustable.get(name)
+        if device is None and dial is None:
+            hint = did_you_mean(name, [*network.device_row, *network.adjustable])
+            message = f"is no device, tap or capacitor in service on this feeder.{hint}"
+            found[row] = fault("unknown_element", name, message)
+        elif (dial is None) != np.isnan(position):
+            wanted = "a position" if dial else "kw and kvar"
+            found[row] = fault("setpoint", name, f"takes {wanted}, and nothing else.")
+        elif dial is not None:
+            if position % 1 or not dial.low <= position <= dial.high:
+                message = f"has whole positions from {dial.low} to {dial.high}, not {position:g}."
+                nearest = np.clip(round(position), dial.low, dial.high)
+                found[row] = fault("position", name, message, position, nearest)
+        elif leg or (setpoints.leg > 0).any():
+            given = sorted(setpoints.leg[setpoints.element == name])
+            if given != [0] and (
+                given != [*range(1, legs[device] + 1)] or name.startswith("storage.")
+            ):
+                message = (
+                    f"takes one row, or (a battery apart) one for each leg, 1 to {legs[device]}."
+                )
+                found[row] = fault("setpoint", name, message)
+    return ~np.isin(np.arange(len(setpoints)), list(found)), list(dict.fromkeys(found.values()))
+
+
+def completed(network: Network, setpoints: Setpoints) -> Setpoints:
+    """The setpoints with an empty kw or kvar filled in by what the device does now."""
+    rows = np.flatnonzero(np.isnan(setpoints.position))
+    device = network.device_rows(setpoints.element[rows])
+    count = np.bincount(network.legs.device)[device]
+    parts = np.where(setpoints.leg[rows] > 0, count, 1)
+    kw, kvar, leg = setpoints.kw.copy(), setpoints.kvar.copy(), setpoints.leg.copy()
+    kw[rows] = np.where(np.isnan(kw[rows]), network.devices.kw[device] / parts, kw[rows])
+    kvar[rows] = np.where(np.isnan(kvar[rows]), network.devices.kvar[device] / parts, kvar[rows])
+    leg[rows] *= count > 1
+    return replace(setpoints, kw=kw, kvar=kvar, leg=leg)
+
+
+def unit_rows(units: Units, powers: Setpoints) -> ndarray:
+    """The unit behind each row of power; -1 where the study lets none move."""
+    if np.array_equal(units.element, powers.element) and np.array_equal(units.leg, powers.leg):
+        return np.arange(len(units))
+    row_of = {key: row for row, key in enumerate(zip(units.element, units.leg, strict=True))}
+    return np.array(
+        [row_of.get(key, -1) for key in zip(powers.element, powers.leg, strict=True)], int
+    )
+
+
+def beyond_reach(problem: Problem, setpoints: Setpoints) -> list[Violation]:
+    """Setpoints that a device cannot deliver, or that the study does not allow."""
+    powers, positions = setpoints.powers, setpoints.positions
+    rows = unit_rows(problem.units, powers)
+    excluded = [*powers.element[rows < 0], *(positions.keys() - set(problem.dial_elements))]
+    found = [
+        fault("excluded", name, "has a setpoint, but the study excludes it.") for name in excluded
+    ]
+    for dial in problem.dials:
+        for name in (name for name in dial.elements if name in positions):
+            position = positions[name]
+            allowed = min(max(positions.get(dial.elements[0], position), dial.low), dial.high)
+            if position != allowed:
+                message = (
+                    f"is at position {position}, where the study's range or gang asks {allowed}."
+                )
+                found.append(fault("position", name, message, position, allowed))
+
+    units, kw, kvar = (
+        problem.units.take(rows[rows >= 0]),
+        powers.kw[rows >= 0],
+        powers.kvar[rows >= 0],
+    )
+    kva = np.hypot(kw, kvar)
+    slack = POWER_TOLERANCE * kva + POWER_FLOOR_KVA
+    with np.errstate(invalid="ignore"):
+        supply, absorb = units.supply_slope * np.abs(kw), -units.absorb_slope * np.abs(kw)
+    checks = (
+        ("available_power", "kW", kw, units.kw_max, 1, "more than the {} kW that it has available"),
+        ("kw_range", "kW", kw, units.kw_min, -1, "less than its least, {} kW"),
+        ("kva_rating", "kVA", kva, units.kva, 1, "past its rating of {} kVA"),
+        ("kvar_range", "kvar", kvar, units.kvar_max, 1, "above its limit of {} kvar"),
+        ("kvar_range", "kvar", kvar, units.kvar_min, -1, "below its limit of {} kvar"),
+        ("power_factor", "kvar", kvar, supply, 1, "above the {} kvar allowed at that kW"),
+        ("power_factor", "kvar", kvar, absorb, -1, "below the {} kvar allowed at that kW"),
+    )
+    for kind, unit, value, limit, sign, words in checks:
+        for row in np.flatnonzero(sign * (value - limit) > slack):
+            message = f"is asked for {value[row]:.4f} {unit}, {words.format(f'{limit[row]:.4f}')}."
+            found.append(fault(kind, units.element[row], message, value[row], limit[row]))
+
+    sharing = np.flatnonzero(units.shares_curtailment)
+    share = kw[sharing] / units.available_kw[sharing]
+    if len(share) and np.ptp(share) > POWER_TOLERANCE:
+        message = f"gives {share.min():.2%} of its available power and another {share.max():.2%}."
+        name = units.element[sharing[share.argmin()]]
+        found.append(fault("fair_curtailment", name, message, share.min(), share.max()))
+    return found
