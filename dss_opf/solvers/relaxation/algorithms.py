@@ -1,0 +1,161 @@
+"""The paper's two algorithms: relaxation with post-processing (1) and with a penalty (2)."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+from dss_opf.errors import InputError
+from dss_opf.problem.problem import Problem
+from dss_opf.solvers.relaxation.conic import RelaxationFailed, choose_solver
+from dss_opf.solvers.relaxation.layout import Layout
+from dss_opf.solvers.relaxation.program import Answer, Program
+from dss_opf.solvers.relaxation.recovery import Recovered, recover
+from dss_opf.solvers.relaxation.result import Relaxation, Trial
+
+# λ₂/λ₁ up to which a block has rank one, by how closely each solver converges.
+RANK_ONE = {"clarabel": 1e-7, "mosek": 1e-6, "scs": 1e-5}
+# The power mismatch of an exact point, over the feeder's size, may be this many times that.
+MISMATCH = 10
+# Where the search for λ may start, in the order tried, and where it ends.
+FIRST_PENALTIES = (0.1, 0.01, 1.0, 10.0)
+LEAST_PENALTY = 1e-5
+# The search ends once a step saves less than this share of the cost. The penalty adds cost as
+# λ², so all further steps would save a hundredth of that.
+WORTHWHILE = 1e-4
+# Tangents and anchors have settled once they are off by this share of the feeder's size.
+SETTLED = 2e-9
+MAX_ROUNDS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    answer: Answer
+    recovered: Recovered
+    exact: bool
+
+
+class _Run:
+    """The solves of one program, and a record of each."""
+
+    def __init__(self, program: Program, solver: str, post: bool) -> None:
+        self.program, self.solver, self.post = program, solver, post
+        self.size_kva = program.layout.problem.limits.size_kva
+        self.trials: list[Trial] = []
+        self.near: Answer | None = None
+
+    def _once(self, penalty: float) -> _Attempt:
+        answer = self.program.solve(self.solver, penalty, self.near)
+        found = recover(self.program.layout, answer.x, answer.kva, post=self.post)
+        rank, mismatch_kw, tolerance = (
+            found.rank.value,
+            found.mismatch_kw.value,
+            RANK_ONE[self.solver],
+        )
+        self.trials.append(Trial(penalty, answer.cost, rank, found.delta_rank.value, mismatch_kw))
+        self.near = answer
+        exact = rank <= tolerance and mismatch_kw <= MISMATCH * tolerance * self.size_kva
+        return _Attempt(answer, found, exact)
+
+    def at(self, penalty: float) -> _Attempt:
+        """Solve for one λ, again and again while tangents and anchors still move."""
+        attempt = self._once(penalty)
+        for done in range(1, MAX_ROUNDS):
+            hopeless = done > 1 and attempt.recovered.rank.value > 1000 * RANK_ONE[self.solver]
+            if hopeless or attempt.answer.drift_kw <= SETTLED * self.size_kva:
+                break
+            try:
+                attempt = self._once(penalty)
+            except RelaxationFailed:
+                break
+        return attempt
+
+    def search(self) -> _Attempt:
+        """Lower λ step by step, and keep the cheapest point that is still exact."""
+        inexact, failures = [], []
+        for penalty in FIRST_PENALTIES:
+            try:
+                attempt = self.at(penalty)
+            except RelaxationFailed as failure:
+                failures.append(failure)
+                if failure.infeasible:  # every λ has the same feasible set
+                    break
+                continue
+            if attempt.exact:
+                return self._descend(attempt, [each.answer.penalty for each in inexact])
+            inexact.append(attempt)
+        if not inexact:
+            raise failures[-1]
+        return min(inexact, key=lambda each: each.answer.cost)
+
+    def _descend(self, best: _Attempt, failed: list[float]) -> _Attempt:
+        step = 10.0
+        while (penalty := float(f"{best.answer.penalty / step:.2g}")) >= LEAST_PENALTY:
+            attempt = None
+            if penalty not in failed:
+                with suppress(RelaxationFailed):
+                    attempt = self.at(penalty)
+            if attempt is not None and attempt.exact:
+                saved = best.answer.cost - attempt.answer.cost
+                best = attempt if saved > 0 else best
+                if step < 10 or saved <= WORTHWHILE * abs(best.answer.cost):
+                    break
+            elif step == 10:
+                step, self.near = 10 / 3, best.answer
+            else:
+                break
+        return best
+
+
+def relax(
+    problem: Problem,
+    *,
+    model: str = "bfm",
+    recovery: str = "penalty",
+    penalty: float | None = None,
+    rho_cap: bool = True,
+    solver: str = "auto",
+) -> Relaxation:
+    """Solve a semidefinite relaxation of a problem whose taps and capacitors are set.
+
+    Raises `InputError` for a feeder or an option that the relaxations do not take, and
+    `RelaxationFailed` if the conic solver gives no point.
+    """
+    if problem.dials:
+        raise ValueError("set the taps and capacitors first, with Problem.at")
+    post = recovery == "post"
+    if post and penalty:
+        raise InputError(
+            "--recovery post (Algorithm 1) has no penalty. Leave out --penalty, or use "
+            "--recovery penalty."
+        )
+    solver, notes = choose_solver(solver)
+    program = Program(Layout(problem, model), rho_cap=rho_cap)
+    run = _Run(program, solver, post)
+    if post or penalty is not None or not program.layout.deltas:
+        found = run.at(penalty or 0.0)
+    else:
+        found = run.search()
+    if len(program.bent):
+        notes.append(
+            "Voltage-dependent loads were relaxed to the convex hull of their curves, then held "
+            "to the tangent at the last solution and solved again."
+        )
+    if not found.exact:
+        rank, mismatch = found.recovered.rank, found.recovered.mismatch_kw
+        notes.append(
+            f"The relaxation is not exact: the largest eigenvalue ratio is {rank.value:.1e}, on "
+            f"the branch from {rank.where}, and the power mismatch is {mismatch.value:.2g} kW, at "
+            f"bus {mismatch.where}."
+        )
+    return Relaxation.of(
+        program.layout,
+        found.answer,
+        found.recovered,
+        recovery=recovery,
+        rho_cap=rho_cap,
+        solver=solver,
+        exact=found.exact,
+        trials=tuple(run.trials),
+        notes=tuple(notes),
+    )

@@ -1,0 +1,93 @@
+"""The conic solvers: which one runs, with what settings, and what its outcome means."""
+
+from __future__ import annotations
+
+import warnings
+from copy import deepcopy
+from typing import Any
+
+from dss_opf.errors import InputError
+
+# Rank one to seven digits needs far more than the default accuracy. The solvers seldom reach
+# these tolerances and stop where they stall, so a point is judged by its own residuals.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "clarabel": {
+        "static_regularization_constant": 1e-5,
+        "chordal_decomposition_enable": False,
+        "tol_gap_abs": 1e-12,
+        "tol_gap_rel": 1e-12,
+        "tol_feas": 1e-12,
+        "max_iter": 100,
+        "max_threads": 1,
+        "accept_unknown": True,
+    },
+    "scs": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
+    "mosek": {
+        "accept_unknown": True,
+        "mosek_params": {
+            "MSK_DPAR_INTPNT_CO_TOL_PFEAS": 1e-11,
+            "MSK_DPAR_INTPNT_CO_TOL_DFEAS": 1e-11,
+            "MSK_DPAR_INTPNT_CO_TOL_REL_GAP": 1e-11,
+        },
+    },
+}
+
+
+class RelaxationFailed(ArithmeticError):
+    """The conic solver gave no point. That it reported infeasibility is no proof of it."""
+
+    def __init__(self, message: str, *, infeasible: bool = False) -> None:
+        super().__init__(message)
+        self.infeasible = infeasible
+
+
+def mosek_lacks() -> str | None:
+    """What keeps MOSEK from running, if anything. CVXPY lists it with or without a licence."""
+    try:
+        import mosek
+    except ImportError:
+        return "it is not installed (pip install 'dss-opf[mosek]')"
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error as error:
+        return (
+            f"it has no working licence ({str(error.errno).rpartition('.')[2]}; put mosek.lic in "
+            "the folder 'mosek' of your home folder, or set MOSEKLM_LICENSE_FILE)"
+        )
+    return None
+
+
+def choose_solver(wanted: str) -> tuple[str, list[str]]:
+    """The solver to run, and a note if an installed MOSEK was passed over."""
+    if wanted not in ("auto", "mosek"):
+        return wanted, []
+    lack = mosek_lacks()
+    if lack is None:
+        return "mosek", []
+    if wanted == "mosek":
+        raise InputError(f"MOSEK cannot run: {lack}. Mend that, or use --solver clarabel.")
+    return "clarabel", ["MOSEK has no working licence, so Clarabel ran."] * ("licence" in lack)
+
+
+def run(problem: Any, solver: str) -> None:
+    """Solve a CVXPY problem, leaving the point in its variables."""
+    import cvxpy as cp
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(
+                solver=solver.upper(),
+                canon_backend=cp.SCIPY_CANON_BACKEND,
+                warm_start=solver == "scs",
+                **deepcopy(SETTINGS[solver]),
+            )
+    except cp.SolverError as error:
+        raise RelaxationFailed(f"The conic solver ({solver}) stopped without a point.") from error
+    if problem.status not in cp.settings.SOLUTION_PRESENT:
+        raise RelaxationFailed(
+            f"The conic solver ({solver}) reports the relaxation as "
+            f"{problem.status.replace('_inaccurate', '').replace('_', ' ')}.",
+            infeasible=problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE),
+        )

@@ -1,0 +1,162 @@
+"""The relaxed power flow and the limits, as sparse rows over the blocks. Both models use them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+
+from dss_opf.network.parts import with_ground
+from dss_opf.network.realform import Sparse
+from dss_opf.problem.limits import NEGATIVE, POSITIVE
+from dss_opf.solvers.relaxation.layout import Layout, Part
+from dss_opf.solvers.relaxation.rows import Rows, triangle
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Each matrix gives some quantities, in per unit, from the blocks' variables."""
+
+    ties: Sparse  # equal to `tied`: blocks that share voltages agree on v, and Kirchhoff's law
+    tied: ndarray
+    port_power: Sparse  # complex: what the network delivers to each port
+    rho: Sparse  # the diagonal of ρ, by port; empty rows for wye ports
+    squares: Sparse  # |u|² of each pair of `Limits.voltage`
+    currents: Sparse  # |I|² over its limit's square
+    negative: Sparse  # |V₂|² and |V₁|² of each bus whose unbalance is limited
+    positive: Sparse
+    source: Sparse  # complex: what the sources deliver
+    losses: Sparse
+
+
+def build_equations(layout: Layout) -> Equations:
+    """Assemble every row."""
+    width, limits = layout.width, layout.problem.limits
+    agreement, agreed = _agreement(layout)
+    balance, port_power, rho = _balance(layout)
+    ties = sparse.vstack([agreement, balance.real, balance.imag], format="csr")
+
+    squares = Rows(len(limits.voltage))
+    for row, pair in enumerate(zip(limits.voltage.node_a, limits.voltage.node_b, strict=True)):
+        _add_square(squares, row, layout, *layout.tree.across(*pair))
+    sequences = Rows(len(limits.phases)), Rows(len(limits.phases))
+    for row, nodes in enumerate(limits.phases):
+        stations, picks = zip(*map(layout.tree.across, nodes), strict=True)
+        for rows, weights in zip(sequences, (NEGATIVE, POSITIVE), strict=True):
+            _add_square(rows, row, layout, stations[0], weights @ np.array(picks) / 3)
+    negative, positive = (rows.matrix(width).real for rows in sequences)
+    return Equations(
+        ties,
+        np.append(agreed, np.zeros(2 * balance.shape[0])),
+        port_power,
+        rho,
+        squares.matrix(width).real,
+        _currents(layout),
+        negative,
+        positive,
+        *_source_and_losses(layout),
+    )
+
+
+def _add_square(rows: Rows, row: int, layout: Layout, station: int, weights: ndarray) -> None:
+    view = layout.views[station]
+    rows.add(row, view.block, weights @ view.v, weights @ view.v)
+
+
+def _agreement(layout: Layout) -> tuple[Sparse, ndarray]:
+    """Each block's v is the one that the link above delivers, and the source's is 1."""
+    rows, fixed, off_diagonal = Rows(), [], []
+    for part in (*layout.branches, *layout.deltas.values()):
+        left, right = triangle(len(part.take))
+        new, own = rows.new(len(left)), np.eye(part.block.order)
+        rows.add(new, part.block, own[left], own[right])
+        if part.station:
+            view = layout.views[part.station]
+            delivered = part.take @ view.v
+            rows.add(new, view.block, -delivered[left], delivered[right])
+        fixed.append(np.full(len(left), float(part.station == 0)))
+        off_diagonal.append(left != right)
+    matrix, complex_rows = rows.matrix(layout.width), np.flatnonzero(np.concatenate(off_diagonal))
+    both = sparse.vstack([matrix.real, matrix[complex_rows].imag], format="csr")
+    return both, np.concatenate([*fixed, np.zeros(len(complex_rows))])
+
+
+def _balance(layout: Layout) -> tuple[Sparse, Sparse, Sparse]:
+    """The power balance of every node: rows that are zero, each port's power, and ρ's diagonal.
+
+    As in the paper, a node's current balance is multiplied by its own voltage. A neutral has none
+    to speak of, so at a station with one, or with no ground, each is multiplied by every voltage.
+    """
+    ports = layout.ports
+    rows, rho = Rows(len(ports.row)), Rows(len(ports.row))
+    leaving: dict[int, list[Part]] = {}
+    for part in (*layout.branches, *layout.deltas.values()):
+        leaving.setdefault(part.station, []).append(part)
+    for link in layout.links:
+        own, view = layout.reduced[link.end], layout.views[link.end]
+        count = own.basis.shape[1]
+        wye = {
+            int(np.argmax(np.abs(ports.across[port] @ own.basis))): port
+            for port in own.ports
+            if not ports.delta[port]
+        }
+        pairs = [
+            (voltage, node)
+            for node in range(count)
+            for voltage in ([node] if own.plain or node in wye else range(count))
+        ]
+        voltages, nodes = np.array(pairs).T
+        target = np.array([wye[node] if node in wye else rows.new(1)[0] for node in nodes])
+        by_voltage, by_node = own.basis.T[voltages], own.lift.conj().T[nodes]
+        rows.add(target, view.block, by_voltage @ view.v, by_node @ view.j)
+        for part in leaving.get(link.end, ()):
+            rows.add(target, part.block, -by_voltage @ part.v, by_node @ part.drawn)
+    for station, part in layout.deltas.items():
+        own_ports = np.array(layout.delta_ports(station))
+        across = np.array([ports.across[port] for port in own_ports])
+        rows.add(own_ports, part.block, across @ part.v, part.current)
+        rho.add(own_ports, part.block, part.current, part.current)
+    matrix = rows.matrix(layout.width)
+    return matrix[len(ports.row) :], matrix[: len(ports.row)], rho.matrix(layout.width).real
+
+
+def _currents(layout: Layout) -> Sparse:
+    network, limited, tree = layout.problem.network, layout.problem.limits.current, layout.tree
+    branches, volts = network.branches, with_ground(network.base_volts)
+    rows = Rows(len(limited))
+    for row, (entry, amps) in enumerate(zip(limited.conductor, limited.amps, strict=True)):
+        branch = branches.layout[0][entry]
+        nodes = branches.nodes(branch).ravel()
+        y = branches.admittance_siemens(branch)[entry - branches.node_start[branch]]
+        live = (tree.station_of[nodes] > 0) & (np.abs(y) > 1e-11)
+        if live.any():
+            nodes, stations = nodes[live], tree.station_of[nodes[live]]
+            view = layout.views[stations.max()]
+            v = [
+                (view.v if station == stations.max() else view.v_above)[place]
+                for station, place in zip(stations, tree.place_of[nodes], strict=True)
+            ]
+            current = (y[live] * volts[nodes] / amps) @ np.array(v)
+            rows.add(row, view.block, current, current)
+    return rows.matrix(layout.width).real
+
+
+def _source_and_losses(layout: Layout) -> tuple[Sparse, Sparse]:
+    """Losses are what enters the links less what leaves them; a source's own do not count."""
+    source, losses = Rows(1), Rows(1)
+    for index in layout.tree.stations[0].children:
+        view = layout.views[index]
+        for rows in (source, losses):
+            rows.add(0, view.block, view.v, layout.reduced[index].below @ view.v + view.j)
+    for link, part in zip(layout.links, layout.branches, strict=True):
+        view = layout.views[link.end]
+        losses.add(0, part.block, -view.v, view.j)
+        if link.top:
+            losses.add(0, part.block, part.v, part.drawn)
+    for station, across, admittance in layout.strays:
+        if station:
+            view = layout.views[station]
+            losses.add(0, view.block, -across @ view.v, admittance * across @ view.v)
+    return source.matrix(layout.width), losses.matrix(layout.width).real

@@ -1,0 +1,101 @@
+"""From the blocks back to voltages and currents, and how well those obey the power flow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.solvers.relaxation.layout import Layout, Part
+
+
+@dataclass(frozen=True)
+class Worst:
+    """The largest value of a measure, and where it occurs."""
+
+    value: float = 0.0
+    where: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Recovered:
+    """The rank-one point read from a solution, and the diagnostics of both."""
+
+    v_pu: dict[int, ndarray]  # by station
+    port_current: ndarray
+    rank: Worst
+    delta_rank: Worst
+    mismatch_kw: Worst
+
+
+def branch_block(layout: Layout, index: int, x: ndarray) -> ndarray:
+    """A link's block as its model states it: over (V_j, J) or over (V_j, V_k), in per unit."""
+    return _stated(layout.branches[index], branch_coordinates(layout, index), x)
+
+
+def branch_coordinates(layout: Layout, index: int) -> ndarray:
+    """The model's own variables from a link's scaled coordinates."""
+    part, end = layout.branches[index], layout.links[index].end
+    far = layout.reduced[end].basis.T @ layout.views[end].v
+    return np.vstack([part.held, part.current if layout.model == "bfm" else far])
+
+
+def _stated(part: Part, coordinates: ndarray, x: ndarray) -> ndarray:
+    return coordinates @ part.block.read(x) @ coordinates.conj().T
+
+
+def rank_ratio(matrix: ndarray) -> float:
+    """λ₂/λ₁, by magnitude: a negative eigenvalue is an error too."""
+    second, first = np.sort(np.abs(np.linalg.eigvalsh(matrix)))[-2:]
+    return float(second / first) if first > 0 else 1.0
+
+
+def _coordinates(part: Part, x: ndarray, v: ndarray) -> ndarray:
+    """The vector of a rank-one block whose station has the voltages v: I = Sᴴ V / |V|²."""
+    first = part.take @ v
+    along = part.held.conj().T @ (part.held[:, : len(first)] @ first)
+    rest = (part.block.read(x) @ along)[len(first) :] / np.vdot(first, along[: len(first)])
+    return np.append(first, rest)
+
+
+def recover(layout: Layout, x: ndarray, kva: ndarray, *, post: bool) -> Recovered:
+    """Walk down the tree. With `post`, delta currents come from the powers (Algorithm 1)."""
+    ports, name = layout.ports, layout.tree.name
+    v, left, vectors = {0: np.ones(1, complex)}, {0: np.zeros(1, complex)}, {}
+    for link, part in zip(layout.links, layout.branches, strict=True):
+        z = vectors[part.block] = _coordinates(part, x, v[link.top])
+        v[link.end], left[link.end] = layout.views[link.end].v @ z, layout.views[link.end].j @ z
+        left[link.top] = left[link.top] - part.drawn @ z
+    v = {station: view.v @ vectors[view.block] for station, view in layout.views.items()}
+
+    u = np.array([row @ v[at] for row, at in zip(ports.across, ports.station, strict=True)])
+    drawn_kva = layout.problem.loading(kva).power_kva(ports.on_legs(u, 1.0))[0]
+    power = ports.total(drawn_kva) / layout.base_kva
+    current = np.conj(power / u)
+    for station, part in () if post else layout.deltas.items():
+        current[layout.delta_ports(station)] = part.current @ _coordinates(part, x, v[station])
+    mismatch = np.zeros(len(layout.reduced))
+    np.maximum.at(mismatch, ports.station, np.abs(u * current.conj() - power))
+    for port, station in enumerate(ports.station):
+        left[station] = left[station] - ports.across[port] * current[port]
+    for link in layout.links:
+        own = layout.reduced[link.end]
+        stray = np.abs(own.lift.conj().T @ left[link.end]).max() * np.abs(v[link.end]).max()
+        mismatch[link.end] = max(mismatch[link.end], stray)
+
+    ranks = [rank_ratio(branch_block(layout, index, x)) for index in range(len(layout.links))]
+    link = layout.links[int(np.argmax(ranks))]
+    top = layout.tree.stations[link.path[0]].parent or link.path[0]
+    where = f"{name(top)} to {name(link.end)}" if top != link.end else f"source to {name(top)}"
+    delta_ranks = [
+        (rank_ratio(_stated(part, np.vstack([part.held, part.current]), x)), station)
+        for station, part in layout.deltas.items()
+    ]
+    return Recovered(
+        v,
+        current,
+        Worst(max(ranks), where),
+        Worst(max(delta_ranks)[0], name(max(delta_ranks)[1])) if delta_ranks else Worst(),
+        Worst(float(mismatch.max() * layout.base_kva), name(int(mismatch.argmax()))),
+    )

@@ -1,0 +1,109 @@
+"""What a relaxation returns."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from numpy import ndarray
+
+from dss_opf.solvers.relaxation.layout import Layout
+from dss_opf.solvers.relaxation.matrices import Matrices
+from dss_opf.solvers.relaxation.program import Answer
+from dss_opf.solvers.relaxation.recovery import Recovered
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One conic solve."""
+
+    penalty: float
+    cost: float
+    rank_ratio: float
+    delta_rank_ratio: float
+    infeasibility_kw: float
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """An algorithm's own output, before any polishing, and how near it is to a power flow."""
+
+    model: str
+    recovery: str
+    rho_cap: bool
+    solver: str
+    penalty: float  # λ, in per unit of `base_kva`
+    base_kva: float
+    cost: float  # the objective, without the penalty
+    exact: bool
+    rank_ratio: float  # the largest λ₂/λ₁ of the branch blocks
+    rank_ratio_at: str
+    delta_rank_ratio: float  # and of the delta blocks, before any post-processing
+    delta_rank_ratio_at: str
+    infeasibility_kw: float  # the largest power mismatch of the recovered voltages and currents
+    infeasibility_at: str
+    notes: tuple[str, ...]
+    trials: tuple[Trial, ...] = field(repr=False)
+    kva: ndarray = field(repr=False)  # each unit's setpoint
+    multipliers: ndarray = field(repr=False)  # objective saved per unit of each limit's excess
+    leg_prices: ndarray = field(repr=False)  # μ in cost + Re(conj(μ) (u conj(i) - s)), by leg
+    _matrices: Matrices = field(repr=False)
+
+    @classmethod
+    def of(cls, layout: Layout, answer: Answer, found: Recovered, **rest: Any) -> Relaxation:
+        """Gather a solution and its diagnostics."""
+        return cls(
+            model=layout.model,
+            penalty=answer.penalty,
+            base_kva=layout.base_kva,
+            cost=answer.cost,
+            rank_ratio=found.rank.value,
+            rank_ratio_at=found.rank.where,
+            delta_rank_ratio=found.delta_rank.value,
+            delta_rank_ratio_at=found.delta_rank.where,
+            infeasibility_kw=found.mismatch_kw.value,
+            infeasibility_at=found.mismatch_kw.where,
+            kva=layout.problem.units.clip(answer.kva),
+            multipliers=answer.multipliers,
+            leg_prices=layout.ports.on_legs(answer.port_prices),
+            _matrices=Matrices(layout, answer.x, found if rest["recovery"] == "post" else None),
+            **rest,
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """The scalars, and each solve's, ready for JSON."""
+        scalars = {k: v for k, v in vars(self).items() if isinstance(v, str | float | bool)}
+        return {**scalars, "trials": [asdict(trial) for trial in self.trials]}
+
+    @property
+    def W(self) -> DataFrame:
+        """V_j V_kᴴ of each bus with itself and with its neighbours, as `W.loc[j, k]`."""
+        return self._matrices.w
+
+    @property
+    def v(self) -> DataFrame:
+        """V Vᴴ, as `v.loc[bus]`."""
+        return self._matrices.v
+
+    @property
+    def S(self) -> DataFrame:
+        """V_j I_jkᴴ at each branch's sending end, as `S.loc[j, k]`."""
+        return self._matrices.flows[0]
+
+    @property
+    def ell(self) -> DataFrame:
+        """ℓ = I_jk I_jkᴴ, as `ell.loc[j, k]`."""
+        return self._matrices.flows[1]
+
+    @property
+    def X(self) -> DataFrame:
+        """V I_Δᴴ, as `X.loc[bus]`, with a column for each delta pair."""
+        return self._matrices.deltas[0]
+
+    @property
+    def rho(self) -> DataFrame:
+        """ρ = I_Δ I_Δᴴ, as `rho.loc[bus]`."""
+        return self._matrices.deltas[1]
