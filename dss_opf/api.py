@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from dss_opf import text
 from dss_opf.problem.study import Study
+from dss_opf.report.files import SOLVE_TABLES, write_files
 from dss_opf.studies.inputs import FeederLike, PathLike, read, study_for
 from dss_opf.studies.outcome import Outcome
 from dss_opf.studies.solve import Progress, Stages, solve_study
@@ -16,6 +19,14 @@ from dss_opf.verify.verdict import Validation
 
 class Result(Outcome):
     """The result of `solve`."""
+
+    def write(self, directory: PathLike) -> Path:
+        """Write the summary, the setpoints, the tables and the report to a folder."""
+        files = {f"{name}.csv": getattr(self, name) for name in SOLVE_TABLES}
+        script = text.encode(self.script, self.feeder.script.encoding)
+        return write_files(
+            Path(directory), {"summary.json": self.summary(), "setpoints.dss": script, **files}
+        )
 
 
 def solve(

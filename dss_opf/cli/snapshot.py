@@ -1,0 +1,100 @@
+"""The commands on one moment of a feeder: `inspect`, `solve` and `validate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dss_opf.cli.options import (
+    CONTROLS,
+    LIMITS,
+    OBJECTIVE,
+    STUDY,
+    TABLES,
+    FeederArgument,
+    Json,
+    Out,
+    Quiet,
+    StudyFile,
+    with_flags,
+)
+from dss_opf.cli.terminal import run
+
+
+def inspect(
+    feeder: FeederArgument, out: Out = None, as_json: Json = False, quiet: Quiet = False
+) -> None:
+    """Show what a feeder holds, and how well our power flow agrees with OpenDSS.
+
+    \b
+    Example:
+      dss-opf inspect village --out village-as-it-stands
+    """
+    from dss_opf import api
+    from dss_opf.report.files import INSPECTION_FILES
+    from dss_opf.studies.inspection import inspect_feeder
+
+    run(lambda _: inspect_feeder(api.read(feeder)), INSPECTION_FILES, out, as_json, quiet)
+
+
+@with_flags(STUDY, without=("decimal", "dates"))
+def solve(
+    feeder: FeederArgument,
+    study: StudyFile = None,
+    out: Out = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    **options: Any,
+) -> None:
+    """Find optimal setpoints, and have OpenDSS confirm them.
+
+    \b
+    Example:
+      dss-opf solve village --control pv,taps --vmax 1.04 --out results
+    """
+    from dss_opf import api
+    from dss_opf.report.files import SOLVE_FILES
+
+    run(
+        lambda progress: api.solve(feeder, study=study, progress=progress, **options),
+        SOLVE_FILES,
+        out,
+        as_json,
+        quiet,
+    )
+
+
+@with_flags(
+    LIMITS,
+    CONTROLS,
+    OBJECTIVE,
+    TABLES,
+    without=("control", "fair_curtailment", "dates"),
+)
+def validate(
+    feeder: FeederArgument,
+    setpoints: Annotated[
+        Path, typer.Argument(metavar="SETPOINTS", help="A .csv table or a .dss script.")
+    ],
+    study: StudyFile = None,
+    out: Out = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    **options: Any,
+) -> None:
+    """Have OpenDSS judge anybody's setpoints.
+
+    \b
+    Example:
+      dss-opf validate village results/setpoints.csv --vmax 1.04
+    """
+    from dss_opf import api
+    from dss_opf.report.files import VALIDATION_FILES
+
+    run(
+        lambda _: api.validate(feeder, setpoints, study=study, **options),
+        VALIDATION_FILES,
+        out,
+        as_json,
+        quiet,
+    )
