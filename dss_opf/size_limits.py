@@ -7,9 +7,10 @@ from dss_opf.errors import InputError
 MAX_FILE_BYTES = 200_000_000
 # A script with all that it refers to; a file counts each time that it is read.
 MAX_SCRIPT_BYTES = 500_000_000
-MAX_SCRIPT_FILES = 50_000
+MAX_REDIRECTS = 10_000
 MAX_NESTING = 50
-MAX_NODES = 500_000
+MAX_NODES = 250_000
+MAX_ELEMENTS = 500_000
 # Phases, conductors, windings or capacitor steps of one element.
 MAX_CONDUCTORS = 100
 MAX_SHAPE_POINTS = 40_000_000

@@ -21,6 +21,7 @@ _MARKS = (
 # Windows passes the five bytes that its code page leaves undefined straight through.
 _WINDOWS_LETTERS = "".join(bytes([b]).decode(CODE_PAGE, "ignore") or chr(b) for b in range(256))
 _WINDOWS_BYTES = codecs.charmap_build(_WINDOWS_LETTERS)
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 # Where commas are decimal marks, a spreadsheet starts a new cell at a semicolon.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=['\" ]*[=+\-@])")
@@ -97,10 +98,12 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
+    """UTF-8 with any stray bytes from the code page, or the code page if those prevail."""
+    mixed = line.decode("utf-8", "surrogateescape")
+    stray = len(_STRAY_BYTE.findall(mixed))
+    if 2 * stray > len(mixed) - len(mixed.encode("ascii", "ignore")):
         return codecs.charmap_decode(line, "strict", _WINDOWS_LETTERS)[0]
+    return _STRAY_BYTE.sub(lambda found: _WINDOWS_LETTERS[ord(found[0]) & 0xFF], mixed)
 
 
 def encode(text: str, encoding: str) -> bytes:

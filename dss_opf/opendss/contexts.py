@@ -19,7 +19,11 @@ _FLAGS = (
     (opendssdirect.Error.EarlyAbort, True),
 )
 # These options outlive `Clear`, and most can be set only while there is a circuit.
-_RESET = "Set DefaultBaseFrequency=60 EarthModel=Deri NumAllocIterations=2 SeasonRating=no\nClear"
+_RESET = (
+    "Set DefaultBaseFrequency=60 EarthModel=Deri NumAllocIterations=2\n"
+    "Set SeasonRating=no SeasonSignal=none\n"
+    "Clear"
+)
 _lock = threading.Lock()
 _users = 0
 _callers_flags: list[Any] = []

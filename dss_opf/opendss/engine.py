@@ -82,6 +82,8 @@ class Circuit:
                 self.dss.Basic.DataPath(folder)
                 duplicates: list[str] = []
                 for block in script.blocks:
+                    if block.text in (b"calcvoltagebases\n", b"solve\n"):
+                        self._check_size()
                     self._send(block, duplicates)
         except OSError as error:
             raise InputError(
@@ -134,17 +136,25 @@ class Circuit:
         path = str(self.script.path)
         return InputError(text.for_terminal(f"{path}: {message}"), file=path)
 
+    def _check_size(self) -> None:
+        if not self.dss.Basic.NumCircuits():
+            return
+        try:
+            self.run(["MakeBusList"])
+        except DSSException as error:
+            raise self._error(_quoted(error)) from None
+        if (nodes := self.dss.Circuit.NumNodes()) > size_limits.MAX_NODES:
+            raise self._error(
+                f"has {nodes:,} nodes, and the limit is {size_limits.MAX_NODES:,}. "
+                "Study one feeder at a time."
+            )
+
     def _check(self) -> None:
         """Refuse a loaded script that there is no sense in solving."""
         dss, facts = self.dss, self.script.facts
         if not dss.Basic.NumCircuits():
             raise self._error("defines no circuit. Name the master file, which has New Circuit.")
-        self.run(["MakeBusList"])
-        if (nodes := dss.Circuit.NumNodes()) > size_limits.MAX_NODES:
-            raise self._error(
-                f"has {nodes:,} nodes, and the limit is {size_limits.MAX_NODES:,}. "
-                "Study one feeder at a time."
-            )
+        self._check_size()
         if dss.Solution.LoadModel() == _ADMITTANCE_LOADS:
             raise self._error("Set LoadModel=Admittance is not supported. Give the loads model=2.")
         if facts.frozen_after_study and (dss.RegControls.Count() or dss.CapControls.Count()):
@@ -172,9 +182,7 @@ class Circuit:
                     f"the controls never settle{control_state.still_acting(dss)}. "
                     "Widen their bands, or disable them."
                 ) from None
-            raise self._error(
-                f"OpenDSS cannot solve this circuit: {' '.join(error.args[1].split())}"
-            ) from None
+            raise
         if not converged:
             raise self._error(
                 "OpenDSS does not converge on this circuit. Look for too much load, a wrong kV, "
@@ -200,6 +208,11 @@ class Circuit:
             # Plain OpenDSS plays what we skipped, so it has to be led back.
             self.setup += ["Set Mode=snapshot", *control_state.restoring_commands(dss)]
         self.setup += [*bases, *options, "Solve"]
+
+
+def _quoted(error: DSSException) -> str:
+    message = error.args[1].partition("[file: ")[0]
+    return f"OpenDSS says: {' '.join(message.split())}"
 
 
 def _looser(tolerance: float) -> str:
@@ -231,5 +244,5 @@ def open_circuit(script: Script) -> Iterator[Circuit]:
                 circuit._check()
                 circuit._settle()
             except DSSException as error:
-                raise circuit._error(f"OpenDSS says: {' '.join(error.args[1].split())}") from None
+                raise circuit._error(_quoted(error)) from None
         yield circuit

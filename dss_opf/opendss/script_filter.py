@@ -51,6 +51,7 @@ class ScriptFilter(ScriptReader):
         # The element that a `~` line would edit, and whether the engine is sure to agree.
         self._element = ""
         self._element_is_active = False
+        self._unsized: str | None = None
         self._in_snapshot = self._controls_on = True
         self._controls_missed_study = False
 
@@ -285,6 +286,8 @@ class ScriptFilter(ScriptReader):
                 return
             self._start_afresh()
             self._element = "vsource.source"
+        if verb == "new" and self._element.partition(".")[0].lower() in rules.SIZED_FIRST:
+            self._unsized = self._element
         self.emit(f"{verb} {rest[0].written} {self._properties(rest[1:])}")
         self._element_is_active = True
         if verb == "edit":
@@ -327,6 +330,14 @@ class ScriptFilter(ScriptReader):
     def _property(self, kind: str, name: str, word: Parameter) -> str | None:
         """The value to send for a property, or None to leave it out."""
         value = word.value.lower()
+        if self._element == self._unsized:
+            size, also_size, data = rules.SIZED_FIRST[kind]
+            if name == size or name in also_size:
+                self._unsized = None
+            elif name in data:
+                raise self.place.error(
+                    f"{self._element} needs {size} before {name}. Add it.", self._element.lower()
+                )
         if name in rules.FILE_PROPERTIES:
             return self.keep(self.require(word.value), binary="csv" not in name)
         if name == "usermodel" and value.strip() not in ("", "none"):
@@ -342,7 +353,7 @@ class ScriptFilter(ScriptReader):
         if name == "action" and value[0] not in rules.PLAIN_ACTIONS.get(kind, value[0]):
             self._skip(f"action={value[:20]}")
             return None
-        if problem := rules.out_of_range(name, value):
+        if problem := rules.out_of_range(kind, name, value):
             raise self.place.error(
                 f"{self._element} has {name}={word.value[:40]}, {problem}. Correct it.",
                 self._element.lower(),

@@ -60,7 +60,7 @@ class ScriptReader(ABC):
         self.unwritten: dict[str, Place] = {}
         self._open: list[Path] = []
         self._data_names: dict[tuple[Path, bool], str] = {}
-        self._bytes_read = self._files_read = 0
+        self._bytes_read = self._redirects = self._elements = 0
 
     @abstractmethod
     def command(self, line: str) -> None:
@@ -87,17 +87,36 @@ class ScriptReader(ABC):
                 f"files are nested more than {size_limits.MAX_NESTING} deep, which is the limit. "
                 "Redirect them from one master instead."
             )
-        content, encoding = text.decode(self._read_bytes(path), path)
-        if encoding == text.CODE_PAGE and not re.sub("(!|//).*", "", content).isascii():
-            self.encoding = encoding
+        self._redirects += bool(self._open)
+        raw = self._read_bytes(path)
+        content, encoding = text.decode(raw, path)
+        if encoding == text.CODE_PAGE != self.encoding:
+            self._check_names(raw, path)
         self._open.append(real)
         outer, self.folder = self.place, path.parent
         self._scan(content.encode() + (b"" if content.endswith("\n") else b"\n"), str(path))
         self._open.pop()
         self.place, self.folder = outer, path.parent
 
+    def _check_names(self, raw: bytes, path: Path) -> None:
+        """The code page matters only if it shows outside the comments."""
+        try:
+            re.sub(rb"(?ms)^/\*.*?(?:\*/|\Z)|(?:!|//)[^\r\n]*", b"", raw).decode()
+        except UnicodeDecodeError:
+            self.encoding = text.CODE_PAGE
+            self.notes.append(
+                f"{path.name} is not UTF-8, so its names were read as Western European "
+                "(Windows-1252). If they look wrong, save it as UTF-8."
+            )
+
     def _scan(self, content: bytes, file: str) -> None:
         lower = content.lower()
+        self._elements += lower.count(b"\nnew ")
+        if self._elements > size_limits.MAX_ELEMENTS:
+            raise Place(file, 1).error(
+                f"with this file the script passes the limit of {size_limits.MAX_ELEMENTS:,} "
+                "elements. Study one feeder at a time."
+            )
         suspects = sorted(
             found.start() for pattern in script_rules.SUSPECTS for found in pattern.finditer(lower)
         )
@@ -132,14 +151,13 @@ class ScriptReader(ABC):
     def _read_bytes(self, path: Path) -> bytes:
         content = text.read_bytes(path)
         self.files[path] = None
-        self._files_read += 1
         self._bytes_read += len(content)
         if (
-            self._files_read > size_limits.MAX_SCRIPT_FILES
+            self._redirects > size_limits.MAX_REDIRECTS
             or self._bytes_read > size_limits.MAX_SCRIPT_BYTES
         ):
             raise self.place.error(
-                f"the script reads more than the limit of {size_limits.MAX_SCRIPT_FILES:,} files "
+                f"the script passes the limit of {size_limits.MAX_REDIRECTS:,} redirects "
                 f"or {size_limits.MAX_SCRIPT_BYTES / 1e6:,.0f} MB. Look for repeated redirects."
             )
         return content

@@ -73,10 +73,26 @@ PLAIN_ACTIONS = {
     "loadshape": "n", "tshape": "", "priceshape": "", "monitor": "cr", "energymeter": "acr",
 }  # fmt: skip
 
-# The engine allocates memory by these, unchecked.
+# The engine sizes and indexes its arrays by these unchecked, and crashes on a wrong one.
 COUNT_LIMITS = dict.fromkeys(
-    ("phases", "nphases", "nconds", "windings", "numsteps"), size_limits.MAX_CONDUCTORS
+    ("phases", "nphases", "nconds", "windings", "numsteps", "winding", "terminal"),
+    size_limits.MAX_CONDUCTORS,
 ) | {"npts": size_limits.MAX_SHAPE_POINTS}
+_AT_MOST_THREE_PHASES = _words("load generator pvsystem storage")
+# It also crashes on data that comes before its size. By class: the size, what else gives
+# one, and the data.
+SIZED_FIRST = {
+    "linegeometry": (
+        "nconds",
+        _words("like"),
+        _words("cond wire x h cncable tscable spacing wires cncables tscables"),
+    ),
+    "xycurve": (
+        "npts",
+        _words("like points csvfile sngfile dblfile"),
+        _words("xarray yarray"),
+    ),
+}
 RATINGS = _words(
     "kv kvs kva kvas basekv pmpp kwrated kwhrated normamps emergamps normhkva emerghkva"
 )
@@ -95,7 +111,7 @@ def number(value: str) -> float:
         return math.nan
 
 
-def out_of_range(name: str, value: str) -> str | None:
+def out_of_range(kind: str, name: str, value: str) -> str | None:
     """What is wrong with a property's lower-case value, if it is plain to see."""
     if (
         ("nan" in value or "inf" in value)
@@ -103,8 +119,11 @@ def out_of_range(name: str, value: str) -> str | None:
         and re.search(r"(?<![^\s,|])[-+]?(nan|inf|infinity)(?![^\s,|])", value)
     ):
         return "which is not a finite number"
-    if name in COUNT_LIMITS and (number(value) < 0 or number(value) > COUNT_LIMITS[name]):
-        return f"which is outside the limits of 1 to {COUNT_LIMITS[name]:,}"
+    if name in COUNT_LIMITS:
+        most = 3 if name == "phases" and kind in _AT_MOST_THREE_PHASES else COUNT_LIMITS[name]
+        least = 0 if name == "npts" and kind != "xycurve" else 1
+        if number(value) < least or number(value) > most:
+            return f"which is outside the limits of 1 to {most:,}"
     # OpenDSS itself writes -1 for a current rating that was never given.
     if name in RATINGS and not (name.endswith("amps") and number(value) == -1):
         numbers = [number(part) for part in value.replace(",", " ").split()]
@@ -132,7 +151,7 @@ def ordinary_lines(classes: frozenset[str]) -> re.Pattern[bytes]:
             rf"(?:[ \t]*+(?:(?:~|more)(?=[ \t]){rest}|{comment}))*+"
         )
 
-    plain = element(classes - SHAPE_CLASSES - GUARDED_CLASSES, r"[^\n]*+\n")
+    plain = element(classes - SHAPE_CLASSES - GUARDED_CLASSES - set(SIZED_FIRST), r"[^\n]*+\n")
     guarded = element(GUARDED_CLASSES, all_named)
     return re.compile(
         rf"(?:[ \t]*+(?:(?:new|edit)[ \t]++(?:{plain}|{guarded})|{comment}))*+".encode()
@@ -149,8 +168,8 @@ SUSPECTS = (
     re.compile(rb"@"),
     re.compile(
         (
-            r"=(?:(?<=[es ]=)(?![1-9]\b)"
-            rf"(?:{_after([*COUNT_LIMITS, 'file'])})(?! *[1-9]\s)"
+            r"=(?:(?<=[egls ]=)(?![1-3]\s)"
+            rf"(?:{_after([*COUNT_LIMITS, 'file'])})(?! *[1-3][\s,])"
             r"|(?=[-+ni (\[])"
             rf"(?:(?= *[(\[]?-)(?:{_after(RATINGS)})| *[(\[]?[-+]?(?:nan|inf)))"
         ).encode()

@@ -209,7 +209,7 @@ def _nearest(level_kv: float, bases_kv: list[float], margin: float) -> float | N
 
 def _fits_better(buses: _Buses, bus: int, base_kv: float, other_kv: float) -> bool:
     v_kv = buses.highest_v[bus] * SQRT3 / 1000
-    return bool(abs(np.log(v_kv / base_kv)) < abs(np.log(v_kv / other_kv)))
+    return bool(abs(v_kv / base_kv - 1) < abs(v_kv / other_kv - 1))
 
 
 def _lend_to_neutral_buses(

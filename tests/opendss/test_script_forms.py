@@ -95,7 +95,14 @@ def test_encodings_of_script_shape_and_coordinates(tmp_path, clean, encoding):
     with open_circuit(script) as circuit:
         same(state(circuit.dss), clean)
         circuit.dss.Circuit.SetActiveBus("café")
-        assert (circuit.dss.Bus.X(), circuit.dss.Bus.Y(), circuit.notes) == (3, 4, [])
+        assert (circuit.dss.Bus.X(), circuit.dss.Bus.Y()) == (3, 4)
+        assert len(circuit.notes) == (encoding == "cp1252")
+
+
+def test_a_comment_from_another_editor_leaves_the_names_alone(tmp_path, clean):
+    (tmp_path / "m.dss").write_bytes("! à vérifier\n".encode("cp1252") + CLEAN.encode())
+    assert prepare(tmp_path / "m.dss").encoding == "utf-8"
+    same(loaded(tmp_path / "m.dss")[0], clean)
 
 
 def test_a_file_name_in_another_code_page(write, tmp_path, clean):
@@ -276,6 +283,11 @@ def test_whatever_writes_or_runs_is_skipped(write, tmp_path, monkeypatch, clean,
         ("New Line.x bus1=shop bus2=y normamps=Inf", "Line.x has normamps=Inf"),
         ("New Transformer.x kvas=[-5 5]", "Transformer.x has kvas=-5 5.*negative"),
         ("New Line.x bus1=shop bus2=y phases=1000000", "limits of 1 to 100"),
+        ("New Load.x bus1=shop phases=4", "limits of 1 to 3"),
+        ("Edit RegControl.reg winding=0", "limits of 1 to"),
+        ("New Monitor.m element=line.main terminal=0", "limits of 1 to"),
+        ("New LineGeometry.g nphases=1\n~ cond=1 x=0 h=9", "needs nconds before cond"),
+        ("New XYcurve.c xarray=[0 1] yarray=[1 0]", "needs npts before xarray"),
         ("New Loadshape.x npts=2000000000", "limits of 1 to"),
     ],
 )
@@ -331,13 +343,18 @@ def test_file_size_limit(tmp_path):
 
 @pytest.mark.parametrize(
     ("limit", "message"),
-    [("MAX_SCRIPT_FILES", "repeated"), ("MAX_SCRIPT_BYTES", "repeated"), ("MAX_NODES", "12 nodes")],
+    [
+        ("MAX_REDIRECTS", "repeated"),
+        ("MAX_ELEMENTS", "5 elements"),
+        ("MAX_SCRIPT_BYTES", "repeated"),
+        ("MAX_NODES", "12 nodes"),
+    ],
 )
 def test_limits_on_the_whole(write, monkeypatch, limit, message):
     monkeypatch.setattr(size_limits, limit, 5)
     write("", "empty.dss")
     with pytest.raises(InputError, match=message):
-        loaded(write(CLEAN + "Redirect empty.dss\n" * 5))
+        loaded(write(CLEAN + "Redirect empty.dss\n" * 6))
 
 
 def test_step_limit():
