@@ -24,10 +24,10 @@ def restoring_commands(dss: Any) -> list[str]:
         commands.append(f"Edit {for_dss('Capacitor.' + name)} states=[{states}]")
         commands += _conductors(dss, f"Capacitor.{name}", 1)
     for kind in _SWITCHING_CONTROLS:
-        for element, terminal in _values(dss, kind, "SwitchedObj", "SwitchedTerm").values():
+        for element, terminal in property_values(dss, kind, "SwitchedObj", "SwitchedTerm").values():
             commands += _conductors(dss, element, int(terminal))
     kept = ("kWhStored", "%Charge", "%Discharge", "State")
-    for name, values in _values(dss, "storage", *kept).items():
+    for name, values in property_values(dss, "storage", *kept).items():
         settings = " ".join(f"{key}={value}" for key, value in zip(kept, values, strict=True))
         commands.append(f"Edit {for_dss('Storage.' + name)} {settings}")
     return commands
@@ -41,7 +41,8 @@ def still_acting(dss: Any) -> str:
     return f" ({', '.join(names[:5])})" if names else ""
 
 
-def _values(dss: Any, class_name: str, *keys: str) -> dict[str, list[str]]:
+def property_values(dss: Any, class_name: str, *keys: str) -> dict[str, list[str]]:
+    """These properties, as text, of each element of a class."""
     values = {}
     dss.Circuit.SetActiveClass(class_name)
     more = dss.ActiveClass.First()

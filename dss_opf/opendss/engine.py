@@ -14,7 +14,7 @@ from opendssdirect import DSSException
 
 from dss_opf import size_limits, text
 from dss_opf.errors import InputError, did_you_mean
-from dss_opf.opendss import control_state
+from dss_opf.opendss import control_state, preflight
 from dss_opf.opendss.contexts import empty_context, safe_flags
 from dss_opf.opendss.script import Script
 from dss_opf.opendss.script_reader import Block, Place
@@ -83,7 +83,11 @@ class Circuit:
                 duplicates: list[str] = []
                 for block in script.blocks:
                     if block.text in (b"calcvoltagebases\n", b"solve\n"):
-                        self._check_size()
+                        self._check_before_solve()
+                    elif block.text.startswith(b"reduce") and not self._has_meter():
+                        raise block.start.error(
+                            "Reduce works on a meter's zone. Add an EnergyMeter."
+                        )
                     self._send(block, duplicates)
         except OSError as error:
             raise InputError(
@@ -93,6 +97,9 @@ class Circuit:
         if duplicates:
             more = f" So were {len(duplicates) - 1} more." if len(duplicates) > 1 else ""
             self.notes.append(text.for_terminal(duplicates[0] + more))
+
+    def _has_meter(self) -> bool:
+        return bool(self.dss.Basic.NumCircuits() and self.dss.Meters.Count())
 
     def _send(self, block: Block, duplicates: list[str]) -> None:
         try:
@@ -136,25 +143,22 @@ class Circuit:
         path = str(self.script.path)
         return InputError(text.for_terminal(f"{path}: {message}"), file=path)
 
-    def _check_size(self) -> None:
+    def _check_before_solve(self) -> None:
         if not self.dss.Basic.NumCircuits():
             return
         try:
-            self.run(["MakeBusList"])
+            problem = next(preflight.problems(self.dss), None)
         except DSSException as error:
-            raise self._error(_quoted(error)) from None
-        if (nodes := self.dss.Circuit.NumNodes()) > size_limits.MAX_NODES:
-            raise self._error(
-                f"has {nodes:,} nodes, and the limit is {size_limits.MAX_NODES:,}. "
-                "Study one feeder at a time."
-            )
+            problem = _quoted(error)
+        if problem:
+            raise self._error(problem)
 
     def _check(self) -> None:
         """Refuse a loaded script that there is no sense in solving."""
         dss, facts = self.dss, self.script.facts
         if not dss.Basic.NumCircuits():
             raise self._error("defines no circuit. Name the master file, which has New Circuit.")
-        self._check_size()
+        self._check_before_solve()
         if dss.Solution.LoadModel() == _ADMITTANCE_LOADS:
             raise self._error("Set LoadModel=Admittance is not supported. Give the loads model=2.")
         if facts.frozen_after_study and (dss.RegControls.Count() or dss.CapControls.Count()):

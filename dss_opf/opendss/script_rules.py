@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable
 
 from dss_opf import size_limits
+from dss_opf.opendss.syntax import parameters
 
 
 def _words(text: str) -> frozenset[str]:
@@ -119,6 +120,11 @@ def out_of_range(kind: str, name: str, value: str) -> str | None:
         and re.search(r"(?<![^\s,|])[-+]?(nan|inf|infinity)(?![^\s,|])", value)
     ):
         return "which is not a finite number"
+    if (kind, name) == ("invcontrol", "derlist") and not all(
+        entry.name == "file" or entry.value.startswith(("pvsystem.", "storage."))
+        for entry in parameters(value)
+    ):
+        return "but each name there must start with 'PVSystem.' or 'Storage.'"
     if name in COUNT_LIMITS:
         most = 3 if name == "phases" and kind in _AT_MOST_THREE_PHASES else COUNT_LIMITS[name]
         least = 0 if name == "npts" and kind != "xycurve" else 1
@@ -151,7 +157,9 @@ def ordinary_lines(classes: frozenset[str]) -> re.Pattern[bytes]:
             rf"(?:[ \t]*+(?:(?:~|more)(?=[ \t]){rest}|{comment}))*+"
         )
 
-    plain = element(classes - SHAPE_CLASSES - GUARDED_CLASSES - set(SIZED_FIRST), r"[^\n]*+\n")
+    plain = element(
+        classes - SHAPE_CLASSES - GUARDED_CLASSES - {*SIZED_FIRST, "invcontrol"}, r"[^\n]*+\n"
+    )
     guarded = element(GUARDED_CLASSES, all_named)
     return re.compile(
         rf"(?:[ \t]*+(?:(?:new|edit)[ \t]++(?:{plain}|{guarded})|{comment}))*+".encode()

@@ -214,6 +214,7 @@ def test_a_closing_study_is_not_played_and_setup_undoes_it_in_plain_opendss(writ
         "Solve\nSet ControlMode=off LoadMult=2",
         "BatchEdit Load..* kw=30\nOpen Capacitor.bank 1\nDisable CapControl.bank",
         "Edit Loadshape.day action=normalize",
+        "New GenDispatcher.d line.main kwlimit=700 kvarlimit=900 genlist=[Mill]",
         "New EnergyMeter.m line.main 1 peakcurrent=[30 30 30]\nLoad.café.xfkva=900\nAllocateLoads",
     ],
 )
@@ -288,6 +289,8 @@ def test_whatever_writes_or_runs_is_skipped(write, tmp_path, monkeypatch, clean,
         ("New Monitor.m element=line.main terminal=0", "limits of 1 to"),
         ("New LineGeometry.g nphases=1\n~ cond=1 x=0 h=9", "needs nconds before cond"),
         ("New XYcurve.c xarray=[0 1] yarray=[1 0]", "needs npts before xarray"),
+        ("New InvControl.i derlist=[cell]", "must start with"),
+        ("Reduce", "Add an EnergyMeter"),
         ("New Loadshape.x npts=2000000000", "limits of 1 to"),
     ],
 )
@@ -303,6 +306,10 @@ def test_refusals_give_the_users_own_file_and_line(write, ending, message):
     [
         ("! nothing", "defines no circuit"),
         (BODY, "no circuit yet"),
+        (CLEAN + "New EnergyMeter.m", "energymeter.m watches no line"),
+        (CLEAN + "New Recloser.r\nSolve", "recloser.r watches no line"),
+        (CLEAN + "New InvControl.i mode=drc monbus=[shop.1 gone.1]", "'gone.1', which is no bus"),
+        (CLEAN + "New GenDispatcher.d line.main genlist=[mill gone]", "'gone', which is no gen"),
         (CLEAN + "Edit Load.café kw=90000 vminpu=0 vlowpu=0", "does not converge"),
         (CLEAN + "Edit CapControl.bank on=100 off=90", r"never settle \(bank\)"),
         (CLEAN + "Set LoadModel=admittance", "not supported"),
