@@ -50,7 +50,7 @@ class OutputFolder:
         with self._explained():
             for name in names:
                 inside = name.rstrip("/")
-                if (self.path / inside).is_dir() and "." not in inside:
+                if (self.path / inside).is_dir() and (name.endswith("/") or "." not in name):
                     for entry in sorted(os.listdir(self.path / inside)):
                         if not entry.startswith("."):
                             self._refuse_if_not_ours(f"{inside}/{entry}")
@@ -80,8 +80,10 @@ class OutputFolder:
         prefix = subfolder.rstrip("/") + "/" if subfolder else ""
         return sorted(name for name in self._digests if name.startswith(prefix) and self.owns(name))
 
-    def write_bytes(self, name: str, content: bytes, *, durable: bool = False) -> Path:
-        """Write a file. One that is `durable` is on the disk, not in its cache, on return."""
+    def write_bytes(
+        self, name: str, content: bytes | Iterable[bytes], *, durable: bool = False
+    ) -> Path:
+        """Write a file, whole or in pieces. A `durable` one is on the disk itself on return."""
         if not _NAME.fullmatch(name):
             raise ValueError(f"{name!r} is not a name for a result file")
         with self._explained():
@@ -89,8 +91,7 @@ class OutputFolder:
             self.path.mkdir(parents=True, exist_ok=True)
             unfinished = self.path / f"{_UNFINISHED}{secrets.token_hex(8)}"
             try:
-                _write(unfinished, "xb", content, durable)
-                staged = {name: (unfinished, hashlib.sha256(content).hexdigest())}
+                staged = {name: (unfinished, _write(unfinished, "xb", content, durable))}
                 if self._staged is None:
                     self._publish(staged, durable)
                 else:
@@ -202,9 +203,14 @@ def _entry(name: str, digest: str) -> bytes:
     return b"\n" + json.dumps({"format": _FORMAT, "file": name, "sha256": digest}).encode()
 
 
-def _write(path: Path, mode: str, content: bytes, durable: bool) -> None:
+def _write(path: Path, mode: str, content: bytes | Iterable[bytes], durable: bool) -> str:
+    """Write to a file, and return the hash of what was written."""
+    digest = hashlib.sha256()
     with path.open(mode) as file:
-        file.write(content)
+        for piece in [content] if isinstance(content, bytes) else content:
+            file.write(piece)
+            digest.update(piece)
         if durable:
             file.flush()
             os.fsync(file.fileno())
+    return digest.hexdigest()

@@ -59,6 +59,14 @@ def test_a_foreign_file_among_the_parts_is_found_before_the_work(write, tmp_path
         OutputFolder(tmp_path).check(["voltages"])
 
 
+def test_a_file_written_in_pieces_into_a_sub_folder_with_a_dot(tmp_path):
+    OutputFolder(tmp_path).write_bytes("v.parquet/0.txt", iter([b"a", b"b"]))
+    folder = OutputFolder(tmp_path)
+    folder.check(["v.parquet/"])
+    assert folder.files("v.parquet/") == ["v.parquet/0.txt"]
+    assert contents(tmp_path) == {"v.parquet/0.txt": "ab"}
+
+
 def test_a_file_in_place_of_the_folder(write):
     with pytest.raises(InputError, match="--out"):
         OutputFolder(write("mine", "out")).check(["a.csv"])
@@ -70,9 +78,10 @@ def test_a_failed_write_leaves_the_earlier_results_whole(tmp_path, monkeypatch, 
     write = module._write
 
     def fail_halfway(path, mode, content, durable):
-        write(path, mode, content[:2], durable)
+        digest = write(path, mode, content[:2], durable)
         if content == b"too long":
             raise OSError(code, os.strerror(code))
+        return digest
 
     monkeypatch.setattr(module, "_write", fail_halfway)
     with pytest.raises(InputError, match=why):
