@@ -2,31 +2,42 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from dss_opf import text
 from dss_opf.problem.study import Study
-from dss_opf.report.files import SOLVE_TABLES, write_files
+from dss_opf.report import inspection_report, solve_report, validation_report
+from dss_opf.report.shown import Shown
 from dss_opf.studies.inputs import FeederLike, PathLike, read, study_for
-from dss_opf.studies.outcome import Outcome
-from dss_opf.studies.solve import Progress, Stages, solve_study
+from dss_opf.studies.inspection import Inspection, inspect_feeder
+from dss_opf.studies.outcome import FORMAT, Outcome, versions
+from dss_opf.studies.review import Review
+from dss_opf.studies.solve import solve_study
+from dss_opf.studies.stages import Progress, Stages
 from dss_opf.studies.validation import validate_setpoints
-from dss_opf.verify.verdict import Validation
 
 
-class Result(Outcome):
+class Result(Shown, Outcome):
     """The result of `solve`."""
 
-    def write(self, directory: PathLike) -> Path:
-        """Write the summary, the setpoints, the tables and the report to a folder."""
-        files = {f"{name}.csv": getattr(self, name) for name in SOLVE_TABLES}
-        script = text.encode(self.script, self.feeder.script.encoding)
-        return write_files(
-            Path(directory), {"summary.json": self.summary(), "setpoints.dss": script, **files}
-        )
+    _report = solve_report
+
+
+class Verdict(Shown, Review):
+    """The result of `validate`."""
+
+    _report = validation_report
+
+
+class Overview(Shown, Inspection):
+    """What `dss-opf inspect` shows."""
+
+    _report = inspection_report
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        return {"format": FORMAT, "command": "inspect", **super().summary(), "versions": versions()}
 
 
 def solve(
@@ -54,10 +65,15 @@ def validate(
     *,
     study: PathLike | None = None,
     **options: Any,
-) -> Validation:
+) -> Verdict:
     """OpenDSS's verdict on anybody's setpoints: a DataFrame, a CSV file or a `.dss` script.
 
     The limits come from `options` and `study`, as in `solve`.
     """
     settings = study_for(Study, feeder, study, options)
-    return validate_setpoints(read(feeder), setpoints, settings)
+    return Verdict(**vars(validate_setpoints(read(feeder), setpoints, settings)))
+
+
+def inspect(feeder: FeederLike) -> Overview:
+    """What a feeder holds, and how well our power flow agrees with OpenDSS's."""
+    return Overview(**vars(inspect_feeder(read(feeder))))

@@ -1,21 +1,28 @@
-"""Run a command's work, and show its progress, its result or its error."""
+"""Run a command's work, and show its result or its error."""
 
 from __future__ import annotations
 
+import errno
 import io
+import os
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import typer
 
 from dss_opf import text
 from dss_opf.errors import InputError
 
 if TYPE_CHECKING:
-    from dss_opf.studies.solve import Progress
+    from dss_opf.report.story import Story
+    from dss_opf.studies.stages import Progress
 
 NOT_CONFIRMED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+WIDEST = 100
 
 
 def run(
@@ -26,18 +33,53 @@ def run(
     quiet: bool,
 ) -> None:
     """Do the work, write its result's `files` to `out`, show it, and exit with its code."""
+    from dss_opf.cli.progress import watching
     from dss_opf.report.files import json_text
     from dss_opf.report.folder import OutputFolder
 
     if out is not None:
         OutputFolder(out).check(files)
-    result = work(lambda stage, done, total: None)
+    try:
+        # Whatever a library prints must not end up among the JSON.
+        with watching(quiet) as progress, redirect_stdout(sys.stderr):
+            result = work(progress)
+            if out is not None:
+                progress("write", 0, 0)
+                result.write(out)
+    except KeyboardInterrupt:
+        _complain("Interrupted.")
+        sys.exit(INTERRUPTED)
+    story = result._story()
+    if as_json:
+        _print(json_text(result.summary()).rstrip())
+    elif not quiet:
+        _print(_told(story, out))
+    sys.exit(0 if story.confirmed else NOT_CONFIRMED)
+
+
+def _told(story: Story, out: Path | None) -> str:
+    title, overview, headline, *rest = story.blocks(min(shutil.get_terminal_size().columns, WIDEST))
+    headline = typer.style(headline, fg="cyan" if story.confirmed else "yellow", bold=True)
+    last = "Add --out DIR to write the tables and a report."
     if out is not None:
-        result.write(out)
-    summary = result.summary()
-    if as_json or not quiet:
-        print(json_text(summary))
-    sys.exit(0 if summary.get("validation", {}).get("passed", True) else NOT_CONFIRMED)
+        last = text.for_terminal(f"Written to {out}. Open {out / 'report.html'} in a browser.")
+    return "\n\n".join(filter(None, [title, overview, headline, *rest, last]))
+
+
+def _print(words: str) -> None:
+    try:
+        typer.echo(words, color=False if os.environ.get("NO_COLOR") else None)
+    except OSError as error:
+        # Python would fail again when it flushes on the way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # A reader that has seen enough closes the pipe; Windows calls that EINVAL.
+        if error.errno not in (errno.EPIPE, errno.EINVAL):
+            raise InputError(f"Cannot print the result: {error.strerror}. Use --out.") from None
+
+
+def _complain(message: str) -> None:
+    with suppress(OSError):
+        typer.echo("\n".join(map(text.for_terminal, message.split("\n"))), err=True)
 
 
 @contextmanager
@@ -49,6 +91,8 @@ def guarded() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        lines = map(text.for_terminal, str(error).split("\n"))
-        print("Error:", "\n".join(lines), file=sys.stderr)
+        _complain(f"Error: {error}")
+        sys.exit(BAD_INPUT)
+    except MemoryError:
+        _complain("Error: out of memory. Close other programs, or make the study smaller.")
         sys.exit(BAD_INPUT)

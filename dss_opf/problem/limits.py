@@ -145,7 +145,7 @@ def build_limits(network: Network, study: Study) -> Limits:
     conductor = branches.rated if study.ratings != "off" else np.zeros(0, int)
     conductor = conductor[with_ground(network.nodes.energised)[branches.node[conductor]]]
     amps = branches.emergency_amps if study.ratings == "emergency" else branches.normal_amps
-    current = CurrentLimits(conductor, amps[branches.layout[0][conductor]])
+    current = CurrentLimits(conductor, study.max_loading * amps[branches.layout[0][conductor]])
     phases = network.three_phase[: 0 if study.max_unbalance is None else None]
     judged = network.nodes.bus[np.maximum(voltage.node_a, voltage.node_b)]
     return Limits(

@@ -94,6 +94,7 @@ class Study(Strict):
     vmax: PerUnit = 1.05
     limits_at: Annotated[Literal["service", "all"], Lower] = "service"
     ratings: Annotated[Literal["off", "normal", "emergency"], Lower] = "off"
+    max_loading: Annotated[float, Field(gt=0)] = 1.0
     max_unbalance: Annotated[float, Field(gt=0, lt=0.5)] | None = None
     max_export_kw: float | None = None
     min_power_factor: PowerFactor | None = None

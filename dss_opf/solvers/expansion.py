@@ -111,9 +111,14 @@ class Expansion:
         return gradients
 
     @cached_property
-    def rows_x(self) -> Sparse | None:
-        """Of the limits' rows, by x at fixed V. Only a tap's own current has any."""
-        return None
+    def rows_x(self) -> Sparse:
+        """Of the limits' rows, by x at fixed V: setpoints reach them only through V."""
+        return sparse.csr_array((len(self.point.excess), len(self.model.scale_kva)))
+
+    @property
+    def loss_price(self) -> float:
+        """About what one more kW of losses costs."""
+        return abs(self.model.problem.objective.losses) + abs(self.source_slope)
 
     def source_price(self, multipliers: ndarray) -> complex:
         """The Lagrangian's slope in the sources' real and reactive power."""
@@ -149,9 +154,8 @@ class Expansion:
 
     def safe_curvature(self) -> Curvature:
         """A Gauss-Newton stand-in that is never indefinite."""
-        price = abs(self.model.problem.objective.losses) + abs(self.source_slope)
-        vv = (2 * price) * self.model.grid.loss_form_real
-        return self._with_own_terms(vv, sparse.csr_array(self.columns.shape))
+        vv = (2 * self.loss_price) * self.model.grid.loss_form_real
+        return self._with_own_terms(vv, sparse.csr_array((vv.shape[0], self.leg_power.shape[1])))
 
     def _with_own_terms(self, vv: Sparse, vx: Sparse) -> Curvature:
         objective = self.model.problem.objective

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.powerflow import NoPowerFlow
-from dss_opf.solvers.expansion import Expansion
+from dss_opf.solvers.expansion import Curvature, Expansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Point, Solution
 from dss_opf.solvers.programs import AnyProgram, DenseProgram, SparseProgram
@@ -31,25 +31,28 @@ DENSE_VARIABLES = 360
 
 
 def solve_local(
-    model: Model, start: ndarray | None = None, like: Solution | None = None
+    model: Model, start: ndarray | None = None, like: Solution | None = None, *, insist: bool = True
 ) -> Solution:
     """A local optimum at the model's positions.
 
     It starts from the setpoints `start`, or else from the solution `like` of a similar
-    problem, or else from the circuit as it stands.
+    problem, or else from the circuit as it stands. If limits stay broken and `insist` holds,
+    it tries again with a far higher price on them.
     """
     problem = model.problem
     if start is None:
         start = problem.start_kva if like is None else like.point.kva
     point = _first_point(model, problem.units.clip(start), like and like.point)
-    multipliers = np.zeros(len(point.excess)) if like is None else like.multipliers
+    multipliers = (
+        np.zeros(len(point.excess)) if like is None else like.multipliers * like.point.feasible
+    )
     solution = Solution(point, model.positions, np.zeros(len(point.excess)), 0)
     if not model.scale_kva.any():
         return solution
     solution = replace(solution, multipliers=multipliers)
     for weight in WEIGHTS:
         solution = _descend(model, solution, weight * model.worth)
-        if solution.point.feasible:
+        if solution.point.feasible or not insist:
             break
     return solution
 
@@ -57,6 +60,12 @@ def solve_local(
 def precision(model: Model, point: Point) -> float:
     """The change of objective that counts as none."""
     return TOLERANCE * max(abs(point.objective), 1e-3 * model.worth)
+
+
+def program_for(expansion: Expansion, curvature: Curvature) -> AnyProgram:
+    """The quadratic model, in the form that suits its size."""
+    dense = len(expansion.gradient_x) <= DENSE_VARIABLES
+    return (DenseProgram if dense else SparseProgram)(expansion, curvature)
 
 
 def _first_point(model: Model, kva: ndarray, near: Point | None) -> Point:
@@ -79,6 +88,7 @@ def _descend(model: Model, solution: Solution, weight: float) -> Solution:
         tolerance = precision(model, point) + TOLERANCE * stuck
         program, step = _propose(expansion, multipliers, region, weight, tolerance, step)
         multipliers, steps = step.multipliers, steps + 1
+        line_duals = region.line_duals(step.answer.region_duals)
         price = min(weight, max(2 * multipliers.max(initial=0), price / 4, model.worth * 1e-3))
         gain = price * (violation(point.excess) - violation(step.excess)) - step.change
         allowed = _off_region(region) or gain > tolerance
@@ -102,12 +112,12 @@ def _descend(model: Model, solution: Solution, weight: float) -> Solution:
         while trial is None or merit(trial) > ceiling - 0.1 * length * gain:
             length *= 0.4
             if length < 1e-4:
-                return Solution(point, model.positions, multipliers, steps)
+                return Solution(point, model.positions, multipliers, steps, line_duals)
             trial = _moved(model, point, length * step.x)
         point = trial
         if whole and point.feasible and abs(gain) < tolerance * LAST_GAIN / TOLERANCE:
             break
-    return Solution(point, model.positions, multipliers, steps)
+    return Solution(point, model.positions, multipliers, steps, line_duals)
 
 
 def _off_region(region: Region) -> bool:
@@ -122,12 +132,11 @@ def _propose(
     tolerance: float,
     like: Step | None,
 ) -> tuple[AnyProgram, Step]:
-    excess, dense = expansion.point.excess, region.size <= DENSE_VARIABLES
-    program = (DenseProgram if dense else SparseProgram)(
-        expansion, expansion.curvature(multipliers)
-    )
+    excess = expansion.point.excess
+    program = program_for(expansion, expansion.curvature(multipliers))
     step = best_step(program, excess, region, weight, tolerance, like)
-    if not dense and (not step.answer.converged or step.change < program.gradient @ step.x):
+    curved_down = step.change < program.gradient @ step.x - tolerance
+    if isinstance(program, SparseProgram) and (curved_down or not step.answer.converged):
         # A sparse Hessian cannot be made convex, and this one has shown that it is not.
         program = SparseProgram(expansion, expansion.safe_curvature())
         step = best_step(program, excess, region, weight, tolerance)

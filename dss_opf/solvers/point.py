@@ -39,3 +39,4 @@ class Solution:
     positions: dict[str, int]
     multipliers: ndarray  # the objective saved for each unit of excess allowed on each limit
     steps: int
+    line_duals: ndarray | None = None  # the same for each of `Units.lines`

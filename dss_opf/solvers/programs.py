@@ -38,16 +38,13 @@ class DenseProgram:
         """The program with some of the limits' rows."""
         program, direct = copy(self), self.expansion.rows_x
         program.chosen = self.expansion.rows_v[rows] @ self.sensitivity
-        if direct is not None:
+        if direct.nnz:
             program.chosen += direct[rows].toarray()
         return program
 
     def all_rows(self, x: ndarray) -> ndarray:
         """How every row of the limits moves."""
-        direct = self.expansion.rows_x
-        return self.expansion.rows_v @ (self.sensitivity @ x) + (
-            0 if direct is None else direct @ x
-        )
+        return self.expansion.rows_v @ (self.sensitivity @ x) + self.expansion.rows_x @ x
 
     def rows(self, x: ndarray) -> ndarray:
         """How the chosen rows move."""
@@ -88,10 +85,13 @@ class SparseProgram:
     margin = 0.04
 
     def __init__(self, expansion: Expansion, curvature: Curvature) -> None:
-        self.expansion, self.curvature = expansion, curvature
-        self.gradient = expansion.gradient_x + self._back(expansion.gradient_v)
-        self.chosen = expansion.rows_v[:0]
         jacobian, columns = expansion.jacobian, expansion.columns
+        self.expansion, self.columns_t = expansion, columns.T.tocsr()
+        self.gradient = self._back(np.append(expansion.gradient_v, expansion.gradient_x))
+        blocks = [[curvature.vv, curvature.vx], [curvature.vx.T, curvature.xx]]
+        self.hessian = sparse.block_array(blocks, format="csr")
+        self.every_row = sparse.hstack([expansion.rows_v, expansion.rows_x], format="csr")
+        self.chosen, self.chosen_t = self.every_row[:0], self.every_row[:0].T
         # Unknowns dV, λ and x. The Jacobian stands on the diagonal, where it makes good pivots.
         system = sparse.block_array(
             [
@@ -113,20 +113,24 @@ class SparseProgram:
         self.system = sparse.csc_array((system.data, ends), shape=system.shape)
 
     def _forward(self, x: ndarray) -> ndarray:
-        return -self.expansion.factors.solve(self.expansion.columns @ x)
+        """dV, then x."""
+        return np.append(-self.expansion.factors.solve(self.expansion.columns @ x), x)
 
-    def _back(self, gradient_v: ndarray) -> ndarray:
-        return -(self.expansion.factors.solve(gradient_v, trans="T") @ self.expansion.columns)
+    def _back(self, gradient: ndarray) -> ndarray:
+        """A gradient by dV and x, as one by x alone."""
+        by_voltage, direct = np.split(gradient, [self.columns_t.shape[1]])
+        return direct - self.columns_t @ self.expansion.factors.solve(by_voltage, trans="T")
 
     def with_rows(self, rows: ndarray) -> Self:
         """The program with some of the limits' rows."""
         program = copy(self)
-        program.chosen = self.expansion.rows_v[rows]
+        program.chosen = self.every_row[rows]
+        program.chosen_t = program.chosen.T.tocsr()
         return program
 
     def all_rows(self, x: ndarray) -> ndarray:
         """How every row of the limits moves."""
-        return self.expansion.rows_v @ self._forward(x)
+        return self.every_row @ self._forward(x)
 
     def rows(self, x: ndarray) -> ndarray:
         """How the chosen rows move."""
@@ -134,23 +138,24 @@ class SparseProgram:
 
     def pull(self, x: ndarray | None, duals: ndarray) -> ndarray:
         """H x + Rᵀ duals."""
-        if x is None:
-            return self._back(duals @ self.chosen)
-        dv, curvature = self._forward(x), self.curvature
-        by_voltage = curvature.vv @ dv + curvature.vx @ x + duals @ self.chosen
-        return self._back(by_voltage) + dv @ curvature.vx + curvature.xx @ x
+        gradient = self.chosen_t @ duals
+        return self._back(gradient if x is None else gradient + self.hessian @ self._forward(x))
 
     def factor(
         self, theta: ndarray, index: tuple[ndarray, ndarray], values: ndarray
     ) -> Callable[[ndarray], ndarray]:
         """A solver for H + Rᵀ diag(theta) R, with `values` added at `index`."""
-        count = self.chosen.shape[1]
-        limits = (self.chosen.T @ (sparse.diags_array(theta) @ self.chosen)).tocoo()
-        rows = self.place[np.append(limits.row + count, index[0] + 2 * count)]
-        columns = self.place[np.append(limits.col, index[1] + 2 * count)]
-        added = np.append(limits.data, values), (rows, columns)
-        matrix = self.system + sparse.csc_array(added, shape=self.system.shape)
-        factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=1e-3, relax=1, panel_size=1)
+        count = self.columns_t.shape[1]
+        limits = (self.chosen_t @ (sparse.diags_array(theta) @ self.chosen)).tocoo()
+        rows, columns = (
+            np.append(limits.row, index[0] + count),
+            np.append(limits.col, index[1] + count),
+        )
+        ends = self.place[rows + count], self.place[columns + count * (columns >= count)]
+        matrix = self.system + sparse.csc_array(
+            (np.append(limits.data, values), ends), self.system.shape
+        )
+        factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=PIVOT, relax=1, panel_size=1)
         setpoints = self.place[2 * count :]
 
         def solve(right: ndarray) -> ndarray:
@@ -162,3 +167,4 @@ class SparseProgram:
 
 
 AnyProgram = DenseProgram | SparseProgram
+PIVOT = 1e-3

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -23,6 +23,7 @@ class Region:
     bend: ndarray
     offset: ndarray
     size: int
+    line_norm: ndarray  # what each of the units' lines was divided by
 
     @classmethod
     def around(cls, units: Units, kva: ndarray, scale_kva: ndarray, extra: int = 0) -> Region:
@@ -39,9 +40,9 @@ class Region:
         bound_slope = np.array([np.repeat([1.0, -1.0], size), np.zeros(2 * size)])
 
         line_index, line_weight = units.lines
-        line_slope = line_weight * scale_kva[line_index]
-        norm = np.abs(line_slope).max(axis=0, initial=0)
-        line_index, line_weight = line_index[:, norm > 0], line_weight[:, norm > 0] / norm[norm > 0]
+        norm = np.abs(line_weight * scale_kva[line_index]).max(axis=0, initial=0)
+        norm = np.where(norm > 0, norm, 1.0)
+        line_weight = line_weight / norm
 
         corner = np.maximum(np.abs(units.low), np.abs(units.high)).view(complex)
         circled = np.flatnonzero((np.abs(corner) > units.kva) & free.reshape(-1, 2).any(axis=1))
@@ -66,6 +67,7 @@ class Region:
                 ]
             ),
             size,
+            norm,
         )
 
     def bounded(self, low: ndarray, high: ndarray) -> Region:
@@ -73,4 +75,8 @@ class Region:
         offset = self.offset.copy()
         offset[self.size - len(high) : self.size] = -high
         offset[2 * self.size - len(low) : 2 * self.size] = low
-        return Region(self.index, self.slope, self.bend, offset, self.size)
+        return replace(self, offset=offset)
+
+    def line_duals(self, duals: ndarray) -> ndarray:
+        """The multipliers of the units' lines, from those of all the rows."""
+        return duals[2 * self.size :][: len(self.line_norm)] / self.line_norm

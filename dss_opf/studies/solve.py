@@ -2,74 +2,76 @@
 
 from __future__ import annotations
 
-import time
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from dss_opf.network.feeder import Feeder
 from dss_opf.network.powerflow import NoPowerFlow
-from dss_opf.opendss.replay import Reading, Replay, open_replay
+from dss_opf.opendss.replay import Replay, open_replay
 from dss_opf.problem.problem import Problem, build_problem, problem_notes
 from dss_opf.problem.study import Study
+from dss_opf.solvers.bound import relative_gap
 from dss_opf.solvers.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
 from dss_opf.studies.inspection import no_power_flow
+from dss_opf.studies.live import solve_live
+from dss_opf.studies.methods import Answer, optimise, with_bounds
 from dss_opf.studies.outcome import Outcome, Status, Trial
-from dss_opf.verify.judge import judge, judge_state
+from dss_opf.studies.shortfall import OPTIONS, explain
+from dss_opf.studies.stages import Stages
+from dss_opf.studies.trial import as_it_stands, confirm
 from dss_opf.verify.verdict import Validation
 
-# Told what is being done, how much of it is finished and how much there is (0 if unknown).
-Progress = Callable[[str, int, int], None]
-
-
-class Stages:
-    """Times the stages of a study, and says which one is running."""
-
-    def __init__(self, progress: Progress | None) -> None:
-        self.seconds: dict[str, float] = defaultdict(float)
-        self.progress = progress
-
-    @contextmanager
-    def __call__(self, name: str) -> Iterator[None]:
-        if self.progress:
-            self.progress(name, 0, 0)
-        start = time.perf_counter()
-        yield
-        self.seconds[name] += time.perf_counter() - start
+# If OpenDSS finds a limit just broken, as it can where a load's curve jumps, the limits are
+# drawn in by each of these in turn.
+CAUTIONS = (1e-5, 1e-4, 1e-3)
+# A bound further above OpenDSS's objective than this gap shows that the two models differ.
+CONTRADICTION = 1e-4
 
 
 def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
-    """Optimise, validate and bound."""
-    problem = build_problem(feeder.network, study)
-    with stages("optimise"):
-        try:
-            model = Model.of(problem)
-            solution = solve_local(model)
-        except NoPowerFlow:
-            raise no_power_flow(feeder) from None
+    """Optimise, bound and validate."""
+    problem, live = build_problem(feeder.network, study), study.local_controls == "live"
+    try:
+        if live:
+            with stages("optimise"):
+                answer, trial = _solve_live(feeder, study)
+        else:
+            with stages("optimise"):
+                model = Model.of(problem)
+                answer = optimise(model, study)
+            with stages("bound"):
+                answer = with_bounds(model, study, answer)
+    except NoPowerFlow:
+        raise no_power_flow(feeder) from None
+
     with stages("validate"), open_replay(feeder) as replay:
         start, before = as_it_stands(replay, problem)
-        replay.freeze()
-        trial = confirm(replay, model, solution)
-    status = Status.FEASIBLE if trial.validation.passed else Status.FAILED
-    notes = (*feeder.notes, *problem_notes(problem, study))
+        if not live:
+            replay.freeze()
+            trial = _confirm_with_caution(replay, model, answer)
+        shortfall = None
+        if not (trial.validation.passed or trial.solution.point.feasible or answer.guide):
+            shortfall = explain(trial, study, None if live else replay)
+
+    validation = trial.validation
+    bound, gap = _against(trial, answer.bound)
+    at_positions = _against(trial, answer.bound_at_positions) if problem.dials else (None, None)
+    status = _status(validation, answer, gap, study)
     return Outcome(
         status,
-        trial.validation.objective,
-        None,
-        None,
-        None,
-        None,
-        "No bound was sought.",
-        trial.validation,
+        validation.objective,
+        bound,
+        gap,
+        *at_positions,
+        _reason(status, answer, gap, at_positions[1], study),
+        validation,
         before,
-        None,
-        None,
-        notes,
+        shortfall,
+        answer.relaxation,
+        (*feeder.notes, *problem_notes(problem, study), *answer.notes),
         dict(stages.seconds),
         feeder,
         study,
@@ -78,19 +80,71 @@ def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
     )
 
 
-def as_it_stands(replay: Replay, problem: Problem) -> tuple[Reading, Validation]:
-    """The circuit before any setpoint, judged by the same limits and objective."""
-    units = problem.units
-    reading = replay.as_it_stands(list(units.element))
-    parts = np.where(units.leg > 0, np.bincount(problem.network.legs.device)[units.device], 1)
-    return reading, judge_state(problem, reading, reading.delivered_kva / parts)
+def _solve_live(feeder: Feeder, study: Study) -> tuple[Answer, Trial]:
+    answers = []
+
+    def one_round(problem: Problem) -> tuple[Model, Solution]:
+        model = Model.of(problem)
+        answers.append(optimise(model, study))
+        return model, answers[-1].solution
+
+    trial = solve_live(feeder, study, one_round)
+    reason = "no proof covers how the feeder's own controls react; --local-controls frozen has one"
+    return replace(answers[-1], reason=reason), trial
 
 
-def confirm(replay: Replay, model: Model, solution: Solution) -> Trial:
-    """Hand a solution's setpoints to OpenDSS, and judge what it does."""
-    setpoints = model.problem.setpoints(solution.point.kva, solution.positions)
-    reading = replay.run(setpoints)
-    validation = judge(model.problem, setpoints, reading, solution.point.flow.node_v_pu)
-    return Trial(
-        model.at(solution.positions), solution, setpoints, reading, validation, replay.script_lines
+def _confirm_with_caution(replay: Replay, model: Model, answer: Answer) -> Trial:
+    solution = answer.solution
+    first = confirm(replay, model, solution)
+    kinds = {violation.kind for violation in first.validation.violations}
+    if not kinds or answer.guide or not solution.point.feasible or kinds - {*OPTIONS, "prediction"}:
+        return first
+    for caution in CAUTIONS:
+        cautious = solve_local(first.model.loosened(-caution), like=solution)
+        trial = confirm(replay, model, cautious)
+        if trial.validation.passed:
+            return trial
+    return first
+
+
+def _against(trial: Trial, bound: float | None) -> tuple[float | None, float | None]:
+    """A bound and its gap, beside the objective that OpenDSS found."""
+    objective = trial.validation.objective
+    if bound is None or not np.isfinite(bound):
+        return None, None
+    if not trial.validation.passed:
+        return bound, None
+    if relative_gap(trial.model, bound, objective) > CONTRADICTION:
+        return None, None
+    return min(bound, objective), relative_gap(trial.model, objective, bound)
+
+
+def _status(validation: Validation, answer: Answer, gap: float | None, study: Study) -> Status:
+    if validation.passed:
+        return Status.OPTIMAL if gap is not None and gap <= study.gap else Status.FEASIBLE
+    # The proof is about our model, so OpenDSS must have agreed with that model.
+    agreed = all(violation.kind in OPTIONS for violation in validation.violations)
+    return Status.INFEASIBLE if answer.bound == np.inf and agreed else Status.FAILED
+
+
+def _reason(
+    status: Status, answer: Answer, gap: float | None, gap_at_positions: float | None, study: Study
+) -> str:
+    if status is Status.OPTIMAL:
+        return ""
+    if status is Status.INFEASIBLE:
+        return "It is proved that no setpoints can meet the limits."
+    if status is Status.FAILED:
+        if answer.guide or answer.solution.point.feasible:
+            return "OpenDSS did not confirm the setpoints."
+        if answer.bound_at_positions == np.inf and answer.bound is None:
+            return "No setpoints meet the limits at the best tap and capacitor positions found; others are not ruled out."
+        why = f": {answer.reason}" if answer.reason else ""
+        return f"No setpoints that meet the limits were found, but none are ruled out{why}."
+    if gap is not None:
+        return f"The proved gap is above the {study.gap:.4%} asked for."
+    if gap_at_positions is not None:
+        return "The bound holds only at the chosen tap and capacitor positions."
+    return (
+        f"There is no lower bound: {answer.reason or 'OpenDSS did better than our model allows'}."
     )

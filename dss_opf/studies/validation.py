@@ -22,12 +22,13 @@ from dss_opf.problem.problem import build_problem
 from dss_opf.problem.setpoint_table import read_setpoints
 from dss_opf.problem.study import Study
 from dss_opf.studies.inputs import PathLike
+from dss_opf.studies.live import react, react_to_script
+from dss_opf.studies.review import Review
 from dss_opf.verify.judge import judge
 from dss_opf.verify.screening import applicable, completed
-from dss_opf.verify.verdict import Validation
 
 
-def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: Study) -> Validation:
+def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: Study) -> Review:
     """OpenDSS's verdict on a table of setpoints, or on a script that sets them."""
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError(f"Setpoints are a path or a DataFrame, not a {type(source).__name__}.")
@@ -36,20 +37,37 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
     if "min_load_share" not in study.model_fields_set:
         # Half is where our own solver stops shedding, not where a load does.
         study = study.model_copy(update={"min_load_share": 0.0})
-    with open_replay(feeder) as replay:
-        replay.freeze()
-        if isinstance(given, Path) and given.suffix.lower() == ".dss":
-            setpoints, reading = run_setpoint_script(replay, prepare(given))
-            usable, faults = applicable(network, setpoints)
-            delivered = reading.delivered_kva[usable[np.isnan(setpoints.position)]]
-            setpoints, reading = setpoints.take(usable), replace(reading, delivered_kva=delivered)
-        else:
-            setpoints = read_setpoints(given, study.decimal)
-            usable, faults = applicable(network, setpoints)
-            setpoints = completed(network, setpoints.take(usable))
+    script = prepare(given) if isinstance(given, Path) and given.suffix.lower() == ".dss" else None
+    live = study.local_controls == "live"
+    if script:
+        # Held, the controls leave only what the script itself changes.
+        with open_replay(feeder) as replay:
+            replay.freeze()
+            setpoints, reading = run_setpoint_script(replay, script)
+        usable, faults = applicable(network, setpoints)
+        delivered = reading.delivered_kva[usable[np.isnan(setpoints.position)]]
+        setpoints, reading = setpoints.take(usable), replace(reading, delivered_kva=delivered)
+    else:
+        setpoints = read_setpoints(given, study.decimal)
+        usable, faults = applicable(network, setpoints)
+        setpoints = completed(network, setpoints.take(usable))
+    if live:
+        with open_replay(feeder) as replay:
+            reaction = (
+                react_to_script(replay, script, setpoints) if script else react(replay, setpoints)
+            )
+        setpoints, network, reading = reaction.setpoints, reaction.network, reaction.reading
+        faults += reaction.faults
+    elif not script:
+        with open_replay(feeder) as replay:
+            replay.freeze()
             reading = replay.run(setpoints)
     problem = build_problem(network, study, setpoints)
-    return judge(problem, setpoints, reading, predict(network, setpoints), faults)
+    unsettled = any(found.kind == "hunting" for found in faults)
+    predicted = None if unsettled else predict(network, setpoints)
+    verdict = judge(problem, setpoints, reading, predicted, faults)
+    files = script.files if script else (given,) if isinstance(given, Path) else ()
+    return Review(*vars(verdict).values(), feeder, study, problem, reading, files)
 
 
 def predict(network: Network, setpoints: Setpoints) -> ndarray | None:

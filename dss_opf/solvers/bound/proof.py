@@ -1,0 +1,200 @@
+"""A lower bound on the optimum, or a proof that the limits cannot be met."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.problem.limits import TOLERANCE
+from dss_opf.problem.objectives import Objective, Terms
+from dss_opf.solvers.bound.definite import Convex, Curvature
+from dss_opf.solvers.bound.devices import fixed_leg_falls, unit_falls
+from dss_opf.solvers.bound.ladder import estimated_ladder, measured_ladder
+from dss_opf.solvers.bound.lagrangian import Lagrangian
+from dss_opf.solvers.model import LimitRows, Model
+from dss_opf.solvers.point import Point, Solution
+
+# Taken off every bound, as a share of the objective: for rounding, and for the last digits in
+# which our model and OpenDSS differ.
+MARGIN = 2e-6
+# No effort goes into a gap that is already this small.
+SMALL_GAP = 4e-6
+# The proof uses this much more ε than was shown to be enough, so that it does not rest on a
+# pivot near zero.
+EPSILON_MARGIN = 1.25
+MAX_ROUNDS = 4
+MAX_SHRINKS = 30
+# Each box to be tightened costs one solve.
+MAX_TIGHTENED = 4000
+MAX_LEGS_IN_UNIT = 6
+# A ZIP load's cut-off is smooth, and this far above it changes nothing in double precision.
+CUTOFF_REACH = 0.04
+
+
+@dataclass(frozen=True)
+class Bound:
+    """No setpoints that meet the limits cost less than `value`; or else why none was found."""
+
+    value: float | None
+    reason: str = ""
+
+
+def relative_gap(model: Model, objective: float, bound: float) -> float:
+    """The gap as a fraction of the objective, or of a small floor if that is next to nothing."""
+    return max(objective - bound, 0.0) / max(abs(objective), 1e-5 * model.worth)
+
+
+def prove(
+    model: Model, solution: Solution, goal: float = SMALL_GAP, enough: float = np.inf
+) -> Bound:
+    """A bound at the solution's positions. It is valid whatever point and multipliers it is given.
+
+    Work stops once the gap is below both `goal` and a few parts in a million, or stops falling,
+    or once the bound has reached `enough`.
+    """
+    model, point = model.at(solution.positions), solution.point
+    price = (
+        abs(model.problem.objective.losses)
+        + np.abs(model.problem.objective.source.gradient(point.source_kva)).sum()
+    )
+    scale = max(abs(point.objective), price * point.losses_kw, 1e-5 * model.worth)
+    line_duals = solution.line_duals
+    if line_duals is None:
+        line_duals = np.zeros(model.problem.units.lines[0].shape[1])
+    lagrangian = Lagrangian.of(model, point, solution.multipliers, line_duals)
+    enough = min(enough, point.objective - min(goal / 2, SMALL_GAP) * abs(point.objective))
+    found = _lower_bound(lagrangian, point.objective, enough, scale)
+    if found.value is None:
+        return found
+    return Bound(min(found.value, point.objective) - MARGIN * scale)
+
+
+def prove_infeasible(model: Model, solution: Solution) -> bool:
+    """Whether it is proved that no setpoints at these positions can pass validation.
+
+    With no objective, every feasible point costs 0. A lower bound above 0 leaves none.
+    """
+    model, problem = model.at(solution.positions), model.problem
+    nothing = Objective("", 0.0, Terms.zero(1), Terms.zero(len(problem.units)))
+    problem = replace(problem, objective=nothing, limits=problem.limits.widened(2 * TOLERANCE))
+    model = replace(model, problem=problem, rows=LimitRows.of(problem.limits, model.grid))
+    point = model.evaluate(solution.point.kva, solution.point)
+    broken, lines = point.excess > 0, problem.units.lines[0].shape[1]
+    if not broken.any():
+        return False
+    top = solution.multipliers.max()
+    choices = [
+        (broken * 1.0, np.zeros(lines)),
+        ((point.excess == point.excess.max()) * 1.0, np.zeros(lines)),
+    ]
+    if top > 0 and solution.line_duals is not None:
+        choices.insert(0, (solution.multipliers / top, solution.line_duals / top))
+    for multipliers, line_duals in choices:
+        scale = float(multipliers @ np.maximum(point.excess, 0))
+        needed = 1e-3 * scale + 1e-9 * multipliers.sum()
+        lagrangian = Lagrangian.of(model, point, multipliers, line_duals)
+        found = _lower_bound(lagrangian, needed, needed, scale + needed).value
+        if found is not None and found >= needed:
+            return True
+    return False
+
+
+def _lower_bound(lagrangian: Lagrangian, ceiling: float, enough: float, scale: float) -> Bound:
+    """A lower bound on the cost of those feasible points that cost no more than `ceiling`."""
+    model, point = lagrangian.model, lagrangian.point
+    limits = model.problem.limits
+    if (limits.leg_row < 0).any():
+        return Bound(None, "a device on an open conductor has no voltage limit to bound it by")
+    voltage = limits.voltage.take(limits.leg_row)
+    box_pu = np.array([voltage.low_pu, voltage.high_pu]) * voltage.nominal_pu
+    if reason := _obstacle(model, point, box_pu):
+        return Bound(None, reason)
+
+    curvature, best, level = Curvature(lagrangian), -np.inf, 0
+    for attempt in range(MAX_ROUNDS):
+        ladder = (measured_ladder if attempt else estimated_ladder)(lagrangian, box_pu, scale)
+        level, convex = _least_convex(curvature, ladder, level)
+        if convex is None:
+            continue
+        bound, box_pu = _shrink(lagrangian, convex, ladder[level], box_pu, ceiling, enough)
+        gained, best = ceiling - bound < 0.7 * (ceiling - best), max(best, bound)
+        if best >= enough or not gained:
+            break
+    if best == -np.inf:
+        return Bound(None, "no multipliers were found that make the Lagrangian convex")
+    return Bound(float(best))
+
+
+def _obstacle(model: Model, point: Point, box_pu: ndarray) -> str:
+    loading, owner = model.problem.loading(point.kva), model.problem.leg_owners[0]
+    cutoff = loading.curves.cutoff
+    if ((cutoff > 0) & (box_pu[0] / loading.rated_pu < cutoff + CUTOFF_REACH)).any():
+        return "a ZIP load's cut-off voltage lies within the voltage limits"
+    if np.bincount(owner[owner >= 0]).max(initial=0) > MAX_LEGS_IN_UNIT:
+        return f"a controlled device has more than {MAX_LEGS_IN_UNIT} phases"
+    return ""
+
+
+def _least_convex(curvature: Curvature, ladder: ndarray, guess: int) -> tuple[int, Convex | None]:
+    """The lowest rung of the ladder that is enough with `EPSILON_MARGIN` to spare."""
+
+    def enough(level: int) -> bool:
+        return curvature.test(ladder[level] / EPSILON_MARGIN) is not None
+
+    failed, level, stride = -1, max(guess - 4, 0), 2
+    while not enough(level):
+        if level == len(ladder) - 1:
+            return 0, None
+        failed, level, stride = level, min(level + stride, len(ladder) - 1), 2 * stride
+    while level - failed > 1:
+        middle = (level + failed) // 2
+        failed, level = (failed, middle) if enough(middle) else (middle, level)
+    return level, curvature.test(ladder[level])
+
+
+def _shrink(
+    lagrangian: Lagrangian,
+    convex: Convex,
+    epsilon: ndarray,
+    box_pu: ndarray,
+    ceiling: float,
+    enough: float,
+) -> tuple[float, ndarray]:
+    """The bound, and boxes that still hold every point as cheap as `ceiling`.
+
+    Such a point has a quadratic part no larger than the gap, which limits how far each leg's
+    voltage can be from the present one. Smaller boxes give a smaller gap, and so on.
+    """
+    charge, here_pu = convex.charge(lagrangian.leftover), np.abs(lagrangian.point.flow.u_pu)
+    spread, bound = None, -np.inf
+    for _ in range(MAX_SHRINKS):
+        falls = fixed_leg_falls(lagrangian, epsilon, box_pu)
+        total = falls.sum() + unit_falls(lagrangian, epsilon, box_pu).sum()
+        before, bound = bound, max(bound, lagrangian.value - charge - total)
+        if bound >= enough or ceiling - bound > 0.97 * (ceiling - before):
+            break
+        if spread is None:
+            spread = _spread(lagrangian, convex, falls, 0.3 * (ceiling - enough))
+        radius_pu = np.sqrt(spread) * (np.sqrt(ceiling - bound) + np.sqrt(charge)) + 1e-9
+        box_pu = np.array(
+            [np.fmax(box_pu[0], here_pu - radius_pu), np.fmin(box_pu[1], here_pu + radius_pu)]
+        )
+        if (box_pu[0] > box_pu[1]).any():
+            return ceiling, box_pu
+    return bound, box_pu
+
+
+def _spread(lagrangian: Lagrangian, convex: Convex, falls: ndarray, negligible: float) -> ndarray:
+    """`Convex.spread` for the legs whose boxes matter, with a margin; infinite for the rest."""
+    model, row = lagrangian.model, lagrangian.model.problem.limits.leg_row
+    order = np.argsort(np.abs(falls))
+    order = order[np.cumsum(np.abs(falls[order])) >= negligible]
+    wanted = np.append(order[::-1][:MAX_TIGHTENED], model.problem.set_legs[: MAX_TIGHTENED // 8])
+    # Legs across the same two conductors share one voltage.
+    pairs, first = np.unique(row[wanted], return_index=True)
+    spread = np.full(len(model.problem.limits.voltage), np.inf)
+    found = convex.spread(model.grid.legs[wanted[first]])
+    spread[pairs] = np.where(found > 0, 1.01 * found, np.inf)
+    return spread[row]

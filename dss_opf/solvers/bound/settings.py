@@ -1,0 +1,53 @@
+"""A bound over every setting of the taps and capacitors, where there are few enough to try."""
+
+from __future__ import annotations
+
+import math
+from itertools import product
+
+import numpy as np
+
+from dss_opf.network.powerflow import NoPowerFlow
+from dss_opf.solvers.bound.proof import prove, prove_infeasible
+from dss_opf.solvers.local import solve_local
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import Solution
+
+# Settings times kept nodes and setpoints, with an allowance for each solve's fixed cost.
+MAX_WORK = 12_000
+FIXED_WORK = 200
+
+
+def count_settings(model: Model) -> int:
+    """How many settings the dials have."""
+    return math.prod(dial.high - dial.low + 1 for dial in model.problem.dials)
+
+
+def few_settings(model: Model) -> bool:
+    """Whether trying them all takes no more than a few seconds."""
+    work = FIXED_WORK + len(model.grid.kept) + len(model.scale_kva)
+    return count_settings(model) * work <= MAX_WORK
+
+
+def try_other_settings(model: Model, solution: Solution) -> tuple[Solution, float | None]:
+    """The best of all settings, and a bound over all but the solution's own.
+
+    The bound is infinite if none of them can meet the limits, and None if some has no proof.
+    """
+    best, bounds, like = solution, [np.inf], solution
+    for setting in product(*(range(dial.low, dial.high + 1) for dial in model.problem.dials)):
+        moved = model.at(model.problem.positions(setting))
+        if moved.positions == solution.positions:
+            continue
+        try:
+            like = solve_local(moved, like=like, insist=False)
+        except NoPowerFlow:
+            return best, None
+        if not like.point.feasible:
+            bounds.append(np.inf if prove_infeasible(moved, like) else np.nan)
+            continue
+        if not best.point.feasible or like.point.objective < best.point.objective:
+            best = like
+        value = prove(moved, like, enough=best.point.objective).value
+        bounds.append(np.nan if value is None else value)
+    return best, None if np.isnan(bounds).any() else float(min(bounds))

@@ -1,0 +1,105 @@
+"""Derivatives by tap and capacitor positions, as if those were continuous."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+
+from dss_opf.network.realform import Sparse
+from dss_opf.solvers.expansion import Curvature, Expansion
+
+
+@dataclass(frozen=True, eq=False)
+class DialExpansion(Expansion):
+    """A step's last entries are the dials' moves, each over its `reach`."""
+
+    @cached_property
+    def reach(self) -> ndarray:
+        """The number of positions that a step of 1 stands for."""
+        return np.array([max(dial.high - dial.low, 1) for dial in self.model.problem.dials], float)
+
+    @cached_property
+    def _plain(self) -> Expansion:
+        return Expansion(self.model, self.point)
+
+    @cached_property
+    def _conductors(self) -> tuple[ndarray, Sparse, Sparse, Sparse]:
+        """The dials' entries of `Branches.node`, their dials, and two derivatives in siemens."""
+        network, entries, dials, slopes, bends = self.model.problem.network, [], [], [], []
+        for number, dial in enumerate(self.model.problem.dials):
+            for name in dial.elements:
+                element = network.adjustable[name]
+                slope, bend = element.derivatives_siemens(self.model.positions[name])
+                entries += range(*network.branches.node_start[element.branch : element.branch + 2])
+                dials += [number] * len(slope)
+                slopes.append(slope * self.reach[number])
+                bends.append(bend * self.reach[number] ** 2)
+        of_dial = sparse.csr_array((np.ones(len(dials)), (np.arange(len(dials)), dials)))
+        slope, bend = (sparse.csr_array(sparse.block_diag(parts)) for parts in (slopes, bends))
+        return np.array(entries), of_dial, slope, bend
+
+    @cached_property
+    def _volts_of(self) -> Sparse:
+        return self.model.grid.coordinates[self._conductors[0]].real
+
+    @cached_property
+    def _volts(self) -> ndarray:
+        return self._volts_of @ self.point.flow.v_pu
+
+    def _into_nodes(self, amps: ndarray) -> Sparse:
+        """Conductor currents as one real column over V for each dial."""
+        columns = self._volts_of.T @ (sparse.diags_array(amps / 1000) @ self._conductors[1])
+        parts = sparse.kron(columns.real, [[1.0], [0.0]]) + sparse.kron(
+            columns.imag, [[0.0], [1.0]]
+        )
+        return sparse.csr_array(parts)
+
+    @cached_property
+    def columns(self) -> Sparse:
+        """Of the current balance, by x."""
+        dials = self._into_nodes(self._conductors[2] @ self._volts)
+        return sparse.hstack([self._plain.columns, dials], format="csr")
+
+    @cached_property
+    def gradient_x(self) -> ndarray:
+        """Of the objective, by x at fixed V."""
+        _, of_dial, slope, _ = self._conductors
+        losses_kw = (self._volts.conj() * (slope @ self._volts)).real @ of_dial / 1000
+        return np.append(self._plain.gradient_x, self.model.problem.objective.losses * losses_kw)
+
+    @cached_property
+    def rows_x(self) -> Sparse:
+        """Of the limits' rows, by x at fixed V: a tap changes its own transformer's current."""
+        entries, of_dial, slope, _ = self._conductors
+        rows, current = self.model.rows, self.model.problem.limits.current
+        _, limit, entry = np.intersect1d(current.conductor, entries, return_indices=True)
+        measured = rows.first_current + limit
+        z = (rows.measure @ self.point.flow.v_pu)[measured]
+        change = 2 * (z.conj() * (slope @ self._volts)[entry]).real / current.amps[limit]
+        squares = sparse.csr_array(
+            (change, (measured, entry)), (rows.measure.shape[0], len(entries))
+        )
+        return sparse.hstack([self._plain.rows_x, rows.weights @ squares @ of_dial], format="csr")
+
+    def curvature(self, multipliers: ndarray) -> Curvature:
+        """The Hessian, exact but for that of a tap's own current."""
+        adjoint, losses = self.adjoint(multipliers), self.model.problem.objective.losses
+        return self._extended(super().curvature(multipliers), losses, self._volts_of @ adjoint)
+
+    def safe_curvature(self) -> Curvature:
+        """The Hessian of the losses alone."""
+        return self._extended(super().safe_curvature(), self.loss_price, 0 * self._volts)
+
+    def _extended(self, plain: Curvature, losses: float, adjoint: ndarray) -> Curvature:
+        _, of_dial, slope, bend = self._conductors
+        cross = self._into_nodes(2 * losses * (slope.real @ self._volts) + slope.conj() @ adjoint)
+        own = ((losses * self._volts + adjoint).conj() * (bend @ self._volts)).real @ of_dial / 1000
+        return Curvature(
+            plain.vv,
+            sparse.hstack([plain.vx, cross], format="csr"),
+            sparse.diags_array(np.append(plain.xx.diagonal(), own)),
+        )

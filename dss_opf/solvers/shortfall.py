@@ -1,0 +1,92 @@
+"""When the limits cannot be met: what has run out, and how far they would have to give."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.solvers.dial_expansion import DialExpansion
+from dss_opf.solvers.discrete import setting_of
+from dss_opf.solvers.expansion import Expansion
+from dss_opf.solvers.local import WEIGHTS, solve_local
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import FEASIBLE, Solution
+from dss_opf.solvers.step import violation
+
+# The tightest limit is found to this, in the limits' own units.
+PRECISION = 3e-5
+MAX_TRIES = 12
+# A control is named if it would help at least this share as much as the most helpful one.
+HELPFUL = 0.01
+
+
+def exhausted(model: Model, solution: Solution) -> list[tuple[str, str]]:
+    """The controls that would ease the broken limits but can go no further, and their limits."""
+    model, point = model.at(solution.positions), solution.point
+    units, dials = model.problem.units, model.problem.dials
+    expansion = (DialExpansion if dials else Expansion)(model, point)
+    broken = (point.excess > FEASIBLE) * 1.0
+    adjoint = -expansion.factors.solve(broken @ expansion.rows_v, trans="T")
+    helps = -(adjoint @ expansion.columns + broken @ expansion.rows_x)
+    count, now = len(model.scale_kva), point.kva.view(float)
+
+    near = 1e-4 * model.scale_kva
+    outwards = np.where(helps[:count] > 0, now >= units.high - near, now <= units.low + near)
+    on_circle = np.repeat(np.abs(point.kva) >= units.kva * (1 - 1e-4), 2) & (
+        helps[:count] * now > 0
+    )
+    with np.errstate(invalid="ignore"):
+        slope = np.where(helps[1:count:2] > 0, units.supply_slope, -units.absorb_slope)
+        on_line = np.repeat(np.abs(point.kva.imag - slope * point.kva.real) <= near[1::2], 2)
+    found: list[tuple[float, str, str]] = []
+    for row in np.flatnonzero(outwards | on_circle | on_line):
+        side = f"{'highest' if helps[row] > 0 else 'lowest'} {('kW', 'kvar')[row % 2]}"
+        limit = "kVA rating" if on_circle[row] else side if outwards[row] else "power factor limit"
+        found.append((abs(helps[row]), units.element[row // 2], limit))
+    for dial, position, slope in zip(
+        dials, setting_of(model, solution.positions), helps[count:], strict=True
+    ):
+        if position == (dial.high if slope > 0 else dial.low):
+            limit = f"{'highest' if slope > 0 else 'lowest'} position"
+            found += [(abs(slope), name, limit) for name in dial.elements]
+    least = HELPFUL * max((effect for effect, _, _ in found), default=0)
+    named: dict[str, str] = {}
+    for effect, name, limit in sorted(found, reverse=True):
+        if effect > least:
+            named.setdefault(name, limit)
+    return list(named.items())
+
+
+def least_worst(model: Model, solution: Solution) -> Solution:
+    """Setpoints, at the same positions, whose worst excess of each kind is as small as can be.
+
+    The least total excess falls convexly as one kind of limit is eased. Newton's method finds,
+    from below, the easing at which it vanishes; the other kinds are held to what they have.
+    """
+    model, kinds = model.at(solution.positions), model.problem.limits.kinds
+    best = solution
+    for kind in dict.fromkeys(kinds[solution.point.excess > FEASIBLE]):
+        own, others = kinds == kind, _worst_by_kind(kinds, best.point.excess)
+        easing, kva = 0.0, best.point.kva
+        for _ in range(MAX_TRIES):
+            allowance = np.where(own, easing, others)
+            eased = solve_local(model.loosened(allowance), kva, insist=False)
+            kva, excess = eased.point.kva, eased.point.excess
+            attained = excess[own].max() + easing
+            if excess[~own].max(initial=0) <= PRECISION and attained < best.point.excess[own].max():
+                best = replace(eased, point=replace(eased.point, excess=excess + allowance))
+            pressing = np.maximum(eased.multipliers / (WEIGHTS[0] * model.worth), excess > FEASIBLE)
+            easing += violation(excess) / max(pressing[own].sum(), 1e-9) + PRECISION / 3
+            if eased.point.feasible or best.point.excess[own].max() - easing < PRECISION:
+                break
+    return best
+
+
+def _worst_by_kind(kinds: ndarray, excess: ndarray) -> ndarray:
+    """For each row, the worst excess among the rows of its kind, or 0."""
+    worst = np.zeros(len(excess))
+    for kind in set(kinds):
+        worst[kinds == kind] = excess[kinds == kind].max(initial=0)
+    return worst
