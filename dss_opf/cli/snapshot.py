@@ -24,17 +24,16 @@ from dss_opf.cli.terminal import run
 def inspect(
     feeder: FeederArgument, out: Out = None, as_json: Json = False, quiet: Quiet = False
 ) -> None:
-    """Show what a feeder holds, and how well our power flow agrees with OpenDSS.
+    """Show what a feeder holds, and check its import against OpenDSS.
 
     \b
     Example:
       dss-opf inspect village --out village-as-it-stands
     """
     from dss_opf import api
-    from dss_opf.report.files import INSPECTION_FILES
-    from dss_opf.studies.inspection import inspect_feeder
+    from dss_opf.report.inspection_report import FILES
 
-    run(lambda _: inspect_feeder(api.read(feeder)), INSPECTION_FILES, out, as_json, quiet)
+    run(lambda _: api.inspect(feeder), FILES, out, as_json, quiet)
 
 
 @with_flags(STUDY, without=("decimal", "dates"))
@@ -53,11 +52,11 @@ def solve(
       dss-opf solve village --control pv,taps --vmax 1.04 --out results
     """
     from dss_opf import api
-    from dss_opf.report.files import SOLVE_FILES
+    from dss_opf.report.solve_report import FILES
 
     run(
         lambda progress: api.solve(feeder, study=study, progress=progress, **options),
-        SOLVE_FILES,
+        FILES,
         out,
         as_json,
         quiet,
@@ -89,11 +88,11 @@ def validate(
       dss-opf validate village results/setpoints.csv --vmax 1.04
     """
     from dss_opf import api
-    from dss_opf.report.files import VALIDATION_FILES
+    from dss_opf.report.validation_report import FILES
 
     run(
         lambda _: api.validate(feeder, setpoints, study=study, **options),
-        VALIDATION_FILES,
+        FILES,
         out,
         as_json,
         quiet,

@@ -4,34 +4,43 @@ from __future__ import annotations
 
 import json
 import math
+import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dss_opf.errors import InputError
 from dss_opf.report.folder import OutputFolder
 
 COMMON_FILES = ("summary.json", "report.html")
-SOLVE_TABLES = ("setpoints", "voltages", "service_voltages", "branches", "binding", "prices")
-FEEDER_TABLES = ("buses", "branches", "devices", "legs")
-SOLVE_FILES = (*COMMON_FILES, "setpoints.dss", *(f"{name}.csv" for name in SOLVE_TABLES))
-INSPECTION_FILES = (*COMMON_FILES, "voltages.csv", *(f"{name}.csv" for name in FEEDER_TABLES))
-VALIDATION_FILES = (*COMMON_FILES, "violations.csv")
 
 Content = pd.DataFrame | Mapping[str, Any] | str | bytes
 
 
 def write_files(
-    directory: str | Path | OutputFolder, files: Mapping[str, Content], keep: Iterable[str] = ()
+    directory: str | Path | OutputFolder,
+    files: Mapping[str, Content],
+    keep: Iterable[str] = (),
+    inputs: Iterable[Path] = (),
 ) -> Path:
     """Replace an earlier run's files, but for `keep`, by these: all of them or none.
 
-    A table is written as its name's ending says, and a mapping as JSON.
+    A table is written as its name's ending says, and a mapping as JSON. None of `inputs`, the
+    files that the run has read, is removed or replaced.
     """
     folder = directory if isinstance(directory, OutputFolder) else OutputFolder(directory)
-    with folder.replacing(keep):
+    read = held_inputs(folder, inputs)
+    for name in (name for name in read if name in files):
+        raise InputError(
+            f"{folder.path / name} is an input of this run, so it is not replaced. "
+            "Choose another --out.",
+            file=str(folder.path / name),
+        )
+    with folder.replacing([*keep, *read]):
         for name, content in files.items():
             if isinstance(content, pd.DataFrame):
                 (folder.write_csv if name.endswith(".csv") else folder.write_parquet)(name, content)
@@ -40,6 +49,17 @@ def write_files(
             else:
                 folder.write_text(name, content if isinstance(content, str) else json_text(content))
     return folder.path
+
+
+def held_inputs(folder: OutputFolder, inputs: Iterable[Path]) -> list[str]:
+    """The names of those `inputs` that stand in the folder, by whatever path they were read."""
+    names = []
+    for path in inputs:
+        name = Path(os.path.realpath(path)).name
+        with suppress(OSError):
+            if os.path.samefile(folder.path / name, path):
+                names.append(name)
+    return names
 
 
 def json_text(summary: Mapping[str, Any]) -> str:

@@ -1,0 +1,199 @@
+"""The feeder from above, coloured by voltage, loading or any figure of its buses."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.network.parts import Pairs
+from dss_opf.problem.limits import TOLERANCE, VoltageLimits
+from dss_opf.report.geometry import Geometry
+from dss_opf.report.plots import (
+    DIVERGING,
+    GREY,
+    INK,
+    PALE,
+    SEQUENTIAL,
+    Canvas,
+    Figure,
+    Spec,
+    labels,
+    thinned,
+)
+from dss_opf.report.profiles import across_pu
+
+# Up to these sizes, each bus has its name and a dot of its own.
+NAMED_BUSES, DOTTED_BUSES = 40, 400
+MOST_HOVERED = 6000
+_MARKS: dict[str, Spec] = {
+    "Source": {"symbol": "square", "color": INK, "size": 11},
+    "Outside its limits": {"symbol": "x-thin-open", "color": INK, "size": 9},
+    "At a binding limit": {"symbol": "circle-open", "color": INK, "size": 16, "line": {"width": 2}},
+    "Overloaded": {"symbol": "x-thin-open", "color": INK, "size": 9},
+}
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Colours for the values below, between and above some edges."""
+
+    title: str
+    edges: Sequence[float]
+    colours: Sequence[str]
+    format: str
+
+    def bins(self, values: ndarray) -> ndarray:
+        """Each value's colour, by its number; -1 for NaN."""
+        return np.where(np.isnan(values), -1, np.digitize(values, self.edges))
+
+    def marker(self, bins: ndarray, size: int, *, key: bool = False) -> Spec:
+        """Markers in these colours, and with `key` the bar that explains them."""
+        count = len(self.colours)
+        steps = [[(n + end) / count, c] for n, c in enumerate(self.colours) for end in (0, 1)]
+        bar = {
+            "title": {"text": self.title, "side": "right"},
+            "tickvals": list(range(1, count)),
+            "ticktext": [format(edge, self.format) for edge in self.edges],
+            "thickness": 14,
+            "len": 0.8,
+            "outlinewidth": 0,
+        }
+        colours = {"color": bins + 0.5, "colorscale": steps, "cmin": 0, "cmax": count}
+        return {"size": size, **colours, **({"colorbar": bar} if key else {})}
+
+
+class Map(Canvas):
+    """Views of one feeder, side by side."""
+
+    def __init__(self, geometry: Geometry, titles: Sequence[str], scale: Scale) -> None:
+        self.geometry, self.scale = geometry, scale
+        places, self.remark = geometry.places
+        self._at = np.append(places, complex(np.nan, np.nan))
+        fed = places[geometry.fed]
+        shape = np.ptp(fed.imag) / (np.ptp(fed.real) or 1)
+        super().__init__(titles, int(np.clip(130 + shape * 950 / len(titles), 340, 640)))
+        self.layout["margin"].update(l=10, b=10)
+        for panel in range(self.count):
+            self.x_axis(panel)["visible"] = self.y_axis(panel)["visible"] = False
+        self.y_axis(0)["scaleanchor"] = "x"
+        self.dots(0, [None], [None], "", scale.marker(np.zeros(1), 1, key=True))
+
+    def links(self, panel: int, values: ndarray | None = None) -> None:
+        """Draw the links, in the colour of a value for each; grey where there is none."""
+        geometry = self.geometry
+        bins = np.full(len(geometry.near), -1) if values is None else self.scale.bins(values)
+        width = 3 if geometry.count <= DOTTED_BUSES else 1.8
+        for number in np.unique(bins):
+            at = self._at[geometry.lines(bins == number)]
+            look = {"color": PALE if number < 0 else self.scale.colours[number], "width": width}
+            self.line(panel, at.real, at.imag, "", look)
+
+    def buses(self, panel: int, values: ndarray, words: ndarray | str, size: int = 0) -> None:
+        """Give each bus that has a value a dot if there is room, and `words` under the pointer."""
+        geometry, at = self.geometry, self._at[:-1]
+        x = np.where(np.isnan(values), np.nan, at.real)
+        size = size or (9 if geometry.count <= NAMED_BUSES else 6) * (
+            geometry.count <= DOTTED_BUSES
+        )
+        rows = thinned(x, at.imag) if size else thinned(x, at.imag, MOST_HOVERED)
+        text, hover = geometry.names[rows], f"Bus %{{text}}<br>{words}"
+        if not isinstance(words, str):
+            text, hover = text + "<br>" + words[rows], "Bus %{text}"
+        self._points(panel, at[rows], values[rows], text, hover, size)
+
+    def hover_links(self, panel: int, values: ndarray, words: str) -> None:
+        """Name each link that has a value under the pointer."""
+        geometry = self.geometry
+        at = (self._at[geometry.near] + self._at[geometry.far]) / 2
+        rows = thinned(np.where(np.isnan(values), np.nan, at.real), at.imag, MOST_HOVERED)
+        names = labels(geometry.network.branches.name[geometry.branch[rows]])
+        self._points(panel, at[rows], values[rows], names, f"%{{text}}<br>{words}", 0)
+
+    def _points(
+        self, panel: int, at: ndarray, values: ndarray, text: ndarray, hover: str, size: int
+    ) -> None:
+        told = {"text": text, "customdata": values, "hovertemplate": hover}
+        if size:
+            marker = self.scale.marker(self.scale.bins(values), size)
+            self.dots(panel, at.real, at.imag, "", marker, **told)
+        else:
+            # A line of no width answers the pointer, and costs the browser one element.
+            look = {"width": 0, "color": INK}
+            self.line(panel, at.real, at.imag, "", look, **told)
+
+    def mark(self, panel: int, buses: ndarray, meaning: str) -> None:
+        """Point out some buses."""
+        at = self._at[np.unique(buses)]
+        at, marker = at[thinned(at.real, at.imag, 400)], _MARKS[meaning]
+        self.dots(
+            panel, at.real, at.imag, meaning, {**marker, "size": 5} if len(at) > 60 else marker
+        )
+
+    def figure(self, name: str, title: str, caption: str) -> Figure:
+        """The finished map, with its sources and, on a small feeder, its buses' names."""
+        geometry = self.geometry
+        # Buses that stand on one spot, as a regulator's two sides do, get one name.
+        spots = self._at[:-1] / (np.nanmax(np.abs(self._at)) or 1)
+        rows = np.flatnonzero(geometry.fed)[::-1]
+        rows = rows[np.unique(np.round(12 * spots[rows]), return_index=True)[1]]
+        for panel in range(self.count):
+            self.mark(panel, geometry.network.source_buses, "Source")
+            if geometry.count <= NAMED_BUSES:
+                font, at = {"size": 10, "color": GREY}, self._at[rows]
+                look = {"textposition": "top right", "textfont": font, "cliponaxis": False}
+                self.add(panel, at.real, at.imag, mode="text", text=geometry.names[rows], **look)
+        return super().figure(name, title, f"{caption} {self.remark}".strip())
+
+
+def voltage_scale(vmin: float, vmax: float) -> Scale:
+    """Five colours within the limits, and one beyond each."""
+    edges = np.linspace(vmin - TOLERANCE, vmax + TOLERANCE, len(DIVERGING) - 1)
+    return Scale("Voltage (pu)", edges.tolist(), DIVERGING, ".3f")
+
+
+def voltage_map(
+    geometry: Geometry,
+    states: Mapping[str, ndarray],
+    judged: Pairs,
+    band: tuple[float, float],
+    binding: ndarray | None = None,
+) -> Figure:
+    """A map for each named state of the node voltages. `binding` are buses to ring on the last."""
+    canvas, pairs = Map(geometry, list(states), voltage_scale(*band)), geometry.network.bus_pairs
+    bus = np.append(geometry.bus_of(pairs), geometry.bus_of(judged))
+    for panel, v_pu in enumerate(states.values()):
+        at = across_pu(judged, v_pu)
+        values = np.append(across_pu(pairs, v_pu), at)
+        low, high = np.full((2, geometry.count), np.nan)
+        np.fmin.at(low, bus, values)
+        np.fmax.at(high, bus, values)
+        worst = np.where(low + high < sum(band), low, high)
+        canvas.links(panel, worst[geometry.far])
+        canvas.buses(panel, worst, "%{customdata:.4f} pu")
+        if isinstance(judged, VoltageLimits):
+            outside = (at < judged.low_pu - TOLERANCE) | (at > judged.high_pu + TOLERANCE)
+            canvas.mark(panel, geometry.bus_of(judged)[outside], "Outside its limits")
+    if binding is not None:
+        canvas.mark(len(states) - 1, binding, "At a binding limit")
+    caption = f"Each bus has the colour of its phase that is furthest from {sum(band) / 2:g} pu."
+    return canvas.figure("voltage_map", "Voltage on the map", caption)
+
+
+def loading_map(geometry: Geometry, loadings: Mapping[str, ndarray]) -> Figure:
+    """A map for each named loading of the branches, as a share of their normal ratings."""
+    colours = (*SEQUENTIAL[:2], *SEQUENTIAL[3:5], DIVERGING[-1])
+    scale = Scale("Share of normal rating", (0.25, 0.5, 0.75, 1 + 10 * TOLERANCE), colours, ".0%")
+    canvas = Map(geometry, list(loadings), scale)
+    for panel, loading in enumerate(loadings.values()):
+        values = loading[geometry.branch]
+        canvas.links(panel, values)
+        canvas.hover_links(panel, values, "%{customdata:.1%}")
+        canvas.mark(panel, geometry.far[values > scale.edges[-1]], "Overloaded")
+    caption = (
+        "Each line's and transformer's largest phase current, over its normal rating. "
+        "Where the script gives a line no rating, OpenDSS takes 400 A."
+    )
+    return canvas.figure("loading_map", "Loading on the map", caption)

@@ -1,0 +1,240 @@
+"""The story and the figures of one solve."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf import text
+from dss_opf.errors import listing
+from dss_opf.report import maps, profiles, setpoint_figures, words
+from dss_opf.report.files import COMMON_FILES, Content, write_files
+from dss_opf.report.geometry import Geometry
+from dss_opf.report.page import page
+from dss_opf.report.plots import Figure
+from dss_opf.report.story import PAGE_ROWS, Story, Table, amount, count, joined, number
+from dss_opf.studies.outcome import Outcome
+from dss_opf.verify.verdict import Validation
+
+TABLES = ("setpoints", "voltages", "service_voltages", "branches", "binding", "prices")
+FILES = (*COMMON_FILES, "setpoints.dss", *(f"{name}.csv" for name in TABLES))
+# A device has moved if it has by this share of its power, and by this many kVA.
+MOVED_SHARE, MOVED_KVA = 1e-3, 1e-3
+# The step by which a binding limit is said to be eased, in its stored unit and in words.
+_EASED = {
+    "vmin": (0.001, "0.001 pu"),
+    "vmax": (0.001, "0.001 pu"),
+    "rating": (1.0, "A"),
+    "unbalance": (0.001, "0.1%"),
+    "export": (1.0, "kW"),
+}
+
+
+def story(outcome: Outcome) -> Story:
+    """What changed, what OpenDSS confirmed, and how near the optimum it is."""
+    after, study = outcome.validation, outcome._study
+    broken = words.broken_limits(after.violations)
+    sentences = [
+        _changes(outcome),
+        _confirmation(outcome) if after.passed else "",
+        *words.worst_limits(broken),
+        *_remedies(outcome),
+        *words.nearness(outcome, outcome.unit),
+        _relaxation(outcome),
+        words.overloading(after.overloads, study.ratings),
+    ]
+    objective = f"Objective: {study.objective} ({outcome.unit})"
+    rows = zip(*(state_rows(state, objective) for state in (outcome.before, after)), strict=True)
+    return Story(
+        f"Optimal power flow of {outcome.feeder.name}",
+        after.passed,
+        words.headline(outcome.status, bool(broken)),
+        sentences,
+        Table("", ("", "Before", "After"), "lrr", [[*a, b[1]] for a, b in rows], terminal_rows=99),
+        [
+            *words.violation_tables(after.violations, "summary.json"),
+            _binding(outcome),
+            _moves(outcome),
+        ],
+        outcome.notes,
+    )
+
+
+def state_rows(state: Validation, objective: str) -> list[tuple[str, str]]:
+    """OpenDSS's figures for one state of the feeder."""
+    solved = math.isfinite(state.losses_kw)
+    return [
+        (objective, amount(state.objective)),
+        ("Network losses (kW)", amount(state.losses_kw)),
+        ("Curtailed PV (kW)", amount(state.curtailed_kw)),
+        ("Drawn at the source (kW)", amount(state.source_kw)),
+        ("Drawn at the source (kvar)", amount(state.source_kvar)),
+        ("Lowest voltage (pu)", number(state.vmin_pu, 4)),
+        ("Highest voltage (pu)", number(state.vmax_pu, 4)),
+        ("Limits broken", f"{len(words.broken_limits(state.violations)):,}" if solved else "-"),
+        ("Overloaded branches", f"{len(state.overloads):,}" if solved else "-"),
+    ]
+
+
+def _movement(outcome: Outcome) -> ndarray:
+    """For each row of the controls, how far it moved in kVA or positions; 0 if hardly at all."""
+    controls = outcome.controls
+    kw, kvar, position, kw0, kvar0, position0 = (
+        controls[prefix + column].to_numpy(float, na_value=np.nan)
+        for prefix in ("", "before_")
+        for column in ("kw", "kvar", "position")
+    )
+    kva = np.hypot(kw - kw0, kvar - kvar0)
+    kva = np.where(kva > np.maximum(MOVED_SHARE * np.hypot(kw0, kvar0), MOVED_KVA), kva, 0)
+    return kva + np.nan_to_num(np.abs(position - position0))
+
+
+def _changes(outcome: Outcome) -> str:
+    elements = outcome.controls["element"].to_numpy(object)
+    if not len(elements):
+        return "Nothing was free to move, so this is the feeder as it stands."
+    every, moved, parts = set(elements), set(elements[_movement(outcome) > 0]), []
+    for kind, (one, many) in words.KINDS.items():
+        total, some = (
+            sum(name.startswith(f"{kind}.") for name in names) for names in (every, moved)
+        )
+        if some:
+            share = f"{some:,} of" if some < total else {1: "the", 2: "both"}.get(total, "all")
+            parts.append(
+                f"{share} {total:,} {many}"
+                if some < total or total > 2
+                else f"{share} {many if total > 1 else one}"
+            )
+    change = f"move {joined(parts)}" if parts else "leave every device where it was"
+    before, after = outcome.before, outcome.validation
+    if not after.passed:
+        return f"The best setpoints found {change}."
+    ends = amount(before.objective), amount(after.objective)
+    result = f"goes from {ends[0]} to" if ends[0] != ends[1] else "stays at"
+    mended = len(words.broken_limits(before.violations))
+    why = f", and {count(mended, 'limit that was', 'limits that were')} broken now hold" * bool(
+        mended
+    )
+    return (
+        f"The setpoints {change}. The objective ({outcome._study.objective}) {result} {ends[1]} "
+        f"{outcome.unit}{why}{'s' * (mended == 1)}."
+    )
+
+
+def _confirmation(outcome: Outcome) -> str:
+    after, study = outcome.validation, outcome._study
+    judged = "service voltage" if study.limits_at == "service" else "voltage"
+    own = ", or a bus's own" * bool(study.buses)
+    found = (
+        f"finds every {judged} between {after.vmin_pu:.4f} and {after.vmax_pu:.4f} pu "
+        f"(limits {study.vmin:g} and {study.vmax:g}{own})"
+        if math.isfinite(after.vmin_pu)
+        else "finds no load or generator whose voltage it could judge"
+    )
+    return (
+        f"OpenDSS, given only the setpoints, {found}. {words.agreement(after.max_voltage_error_pu)}"
+    )
+
+
+def _remedies(outcome: Outcome) -> list[str]:
+    if outcome.shortfall is None:
+        return []
+    exhausted, tightest = outcome.shortfall.exhausted, outcome.shortfall.tightest
+    flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in tightest.items())
+    return [
+        f"These would help, but are at the end of their range: {listing(exhausted, 8)}."
+        * bool(exhausted),
+        f"The tightest limits that were met, as OpenDSS confirms: {flags}" * bool(tightest),
+    ]
+
+
+def _relaxation(outcome: Outcome) -> str:
+    if outcome.relaxation is None:
+        return ""
+    figures = outcome.relaxation.summary()
+    told = {
+        "rank_ratio": "a rank ratio of {:.1e} (0 is exact)",
+        "delta_rank_ratio": "{:.1e} in its delta blocks",
+        "infeasibility_kw": "a power mismatch of {:.1e} kW",
+    }
+    parts = [
+        form.format(figures[key])
+        for key, form in told.items()
+        if math.isfinite(figures.get(key, math.nan))
+    ]
+    return f"The relaxation has {joined(parts)}." * bool(parts)
+
+
+def _binding(outcome: Outcome) -> Table:
+    rows = [
+        [
+            words.place(row.element, row.bus, row.kind),
+            row.nodes.replace(".", "-"),
+            words.LIMITS[row.kind][0],
+            words.measured(row.kind, row.limit),
+            f"{row.shadow_price * _EASED[row.kind][0]:.3g} {outcome.unit} per {_EASED[row.kind][1]}",
+        ]
+        for row in outcome.binding[:PAGE_ROWS].itertuples()
+    ]
+    header = ("Where", "Nodes", "Against", "Limit", "Easing it saves")
+    return Table("Limits that bind", header, "lllrr", rows, len(outcome.binding), "binding.csv", 3)
+
+
+def _moves(outcome: Outcome) -> Table:
+    controls, movement = outcome.controls, _movement(outcome)
+    dial = controls["position"].notna().to_numpy()
+    order = np.lexsort((-movement, ~dial))
+    order, rows = order[movement[order] > 0], []
+    for at, row in zip(order, controls.iloc[order[:PAGE_ROWS]].to_dict("records"), strict=False):
+        name = row["element"] + (f" leg {row['leg']}" if row["leg"] else "")
+        states = [
+            f"position {row[when + 'position']}"
+            if dial[at]
+            else f"{number(row[when + 'kw'])} kW, {number(row[when + 'kvar'])} kvar"
+            for when in ("before_", "")
+        ]
+        rows.append([name, *states])
+    header = ("Element", "Before", "After")
+    return Table("What moves", header, "lrr", rows, len(order), "setpoints.csv", 0)
+
+
+def figures(outcome: Outcome) -> list[Figure]:
+    """The pictures, each before and after."""
+    network, trial, study = outcome.feeder.network, outcome._trial, outcome._study
+    problem, geometry = trial.model.problem, Geometry(network)
+    states, judged = {"Before": outcome._before.v_pu}, problem.limits.voltage
+    loadings = {"Before": outcome.branches["before_loading"].to_numpy()}
+    if solved := trial.reading.converged:
+        states["After"] = trial.reading.v_pu
+        loadings["After"] = outcome.branches["loading"].to_numpy()
+    tight = set(outcome.binding["bus"][outcome.binding["kind"].isin(("vmin", "vmax"))])
+    binding = np.flatnonzero([name in tight for name in network.buses.name.tolist()])
+    kva = trial.solution.point.kva
+    drawn = [
+        setpoint_figures.shortfall(outcome.service_voltages) if solved else None,
+        profiles.voltage_profile(geometry, states, judged),
+        maps.voltage_map(geometry, states, judged, (study.vmin, study.vmax), binding),
+        maps.loading_map(geometry, loadings),
+        setpoint_figures.capability(problem.units, kva),
+        setpoint_figures.powers(problem.units, kva),
+        setpoint_figures.positions(outcome.controls),
+    ]
+    if len(outcome.prices):
+        per_kw, per_kvar = (outcome.prices[key].to_numpy() for key in ("price_kw", "price_kvar"))
+        drawn.append(profiles.price_profile(geometry, per_kw, per_kvar, outcome.unit))
+    return [figure for figure in drawn if figure]
+
+
+def write(outcome: Outcome, directory: Path) -> Path:
+    """Write `FILES`."""
+    script, summary = outcome.feeder.script, outcome.summary()
+    files: dict[str, Content] = {
+        "summary.json": summary,
+        "setpoints.dss": text.encode(outcome.script, script.encoding),
+        **{f"{name}.csv": getattr(outcome, name) for name in TABLES},
+        "report.html": page(story(outcome), figures(outcome), summary),
+    }
+    return write_files(directory, files, inputs=script.files)

@@ -1,0 +1,75 @@
+"""The story and the figures of OpenDSS's verdict on anybody's setpoints."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from pathlib import Path
+
+import pandas as pd
+
+from dss_opf.report import maps, profiles, words
+from dss_opf.report.files import COMMON_FILES, Content, held_inputs, write_files
+from dss_opf.report.folder import OutputFolder
+from dss_opf.report.geometry import Geometry
+from dss_opf.report.page import page
+from dss_opf.report.plots import Figure
+from dss_opf.report.solve_report import state_rows
+from dss_opf.report.story import Story, Table, count
+from dss_opf.studies.review import Review
+from dss_opf.verify.verdict import Violation
+
+FILES = (*COMMON_FILES, "violations.csv")
+
+
+def story(review: Review) -> Story:
+    """Whether the setpoints pass, and each reason why not."""
+    study = review._study
+    objective = f"Objective: {study.objective} ({review._problem.objective.unit})"
+    headline = (
+        "Passed: in OpenDSS every device delivers its setpoint, and every limit is met."
+        if review.passed
+        else f"Failed: the setpoints have {count(len(review.violations), 'violation')}."
+    )
+    sentences = [
+        *words.worst_limits(review.violations),
+        f"The voltage limits are {study.vmin:g} and {study.vmax:g} pu, at "
+        + ("each service" if study.limits_at == "service" else "every bus")
+        + ", but for buses with their own" * bool(study.buses)
+        + ".",
+        words.agreement(review.max_voltage_error_pu),
+        words.overloading(review.overloads, study.ratings),
+    ]
+    return Story(
+        f"Validation of setpoints on {review.feeder.name}",
+        review.passed,
+        headline,
+        sentences,
+        Table("", ("", "In OpenDSS"), "lr", state_rows(review, objective), terminal_rows=99),
+        words.violation_tables(review.violations, "violations.csv"),
+        review.feeder.notes,
+    )
+
+
+def figures(review: Review) -> list[Figure]:
+    """The voltages without the setpoints and, if OpenDSS converges, with them."""
+    geometry, judged = Geometry(review.feeder.network), review._problem.limits.voltage
+    states, study = {"Before": review.feeder.opendss_v_pu}, review._study
+    if review._reading.converged:
+        states["After"] = review._reading.v_pu
+    return [
+        profiles.voltage_profile(geometry, states, judged),
+        maps.voltage_map(geometry, states, judged, (study.vmin, study.vmax)),
+    ]
+
+
+def write(review: Review, directory: Path) -> Path:
+    """Write `FILES`. The rest of a run whose setpoints these are stays in its folder."""
+    folder, summary = OutputFolder(directory), review.summary()
+    columns = [key.name for key in fields(Violation)]
+    files: dict[str, Content] = {
+        "summary.json": summary,
+        "violations.csv": pd.DataFrame(map(vars, review.violations), columns=columns),
+        "report.html": page(story(review), figures(review), summary),
+    }
+    keep = folder.files() if held_inputs(folder, review._files) else []
+    return write_files(folder, files, keep, [*review._files, *review.feeder.script.files])
