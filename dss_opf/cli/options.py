@@ -107,6 +107,7 @@ LIMITS = flags(
     ("limits_at", str, "WORD", "service (default): across each load and generator. "
      "all: at every bus too."),
     ("ratings", str, "WORD", "Limit currents: off (default), normal or emergency."),
+    ("max_loading", float, "SHARE", "The share of its rating that a branch may carry. Default: 1."),
     ("max_unbalance", float, "SHARE", "The largest negative over positive sequence voltage, "
      "such as 0.02."),
     ("max_export_kw", float, "KW", "The most that the source may take back."),

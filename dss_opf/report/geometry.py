@@ -128,7 +128,10 @@ class Geometry:
         key = place * np.where((place + forks[self.parent.clip(0)]) % 2, 1, -1)
         middle = self._from_source(self._earlier_siblings(ends, key)) + ends / 2
         angle = (middle / is_end.sum() - 0.5) * 1.2 * np.pi
-        return self._from_source(np.exp(1j * angle) * np.maximum(ends, 1) ** 0.25)
+        at = self._from_source(np.exp(1j * angle) * np.maximum(ends, 1) ** 0.2)
+        # A diagram has no scale, so it may be stretched to fill its panel.
+        wide, high = np.ptp(at.real[self.fed]), np.ptp(at.imag[self.fed])
+        return at.real + 1j * at.imag * min(0.8 * wide / (high or 1) or 1, 4)
 
     @cached_property
     def _supply_phase(self) -> ndarray:

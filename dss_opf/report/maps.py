@@ -13,7 +13,6 @@ from dss_opf.problem.limits import TOLERANCE, VoltageLimits
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.plots import (
     DIVERGING,
-    GREY,
     INK,
     PALE,
     SEQUENTIAL,
@@ -28,11 +27,18 @@ from dss_opf.report.profiles import across_pu
 # Up to these sizes, each bus has its name and a dot of its own.
 NAMED_BUSES, DOTTED_BUSES = 40, 400
 MOST_HOVERED = 6000
+_CROSS = {"symbol": "x-thin-open", "color": INK, "size": 13, "line": {"width": 1.5}}
+_UNSEEN = {"size": 9, "opacity": 0}
 _MARKS: dict[str, Spec] = {
     "Source": {"symbol": "square", "color": INK, "size": 11},
-    "Outside its limits": {"symbol": "x-thin-open", "color": INK, "size": 9},
-    "At a binding limit": {"symbol": "circle-open", "color": INK, "size": 16, "line": {"width": 2}},
-    "Overloaded": {"symbol": "x-thin-open", "color": INK, "size": 9},
+    "Outside its limits": _CROSS,
+    "At a binding limit": {
+        "symbol": "circle-open",
+        "color": INK,
+        "size": 16,
+        "line": {"width": 1.5},
+    },
+    "Overloaded": _CROSS,
 }
 
 
@@ -54,7 +60,7 @@ class Scale:
         count = len(self.colours)
         steps = [[(n + end) / count, c] for n, c in enumerate(self.colours) for end in (0, 1)]
         bar = {
-            "title": {"text": self.title, "side": "right"},
+            "title": {"text": self.title, "side": "right", "font": {"size": 13}},
             "tickvals": list(range(1, count)),
             "ticktext": [format(edge, self.format) for edge in self.edges],
             "thickness": 14,
@@ -74,7 +80,7 @@ class Map(Canvas):
         self._at = np.append(places, complex(np.nan, np.nan))
         fed = places[geometry.fed]
         shape = np.ptp(fed.imag) / (np.ptp(fed.real) or 1)
-        super().__init__(titles, int(np.clip(130 + shape * 950 / len(titles), 340, 640)))
+        super().__init__(titles, int(np.clip(130 + shape * 950 / len(titles), 380, 640)))
         self.layout["margin"].update(l=10, b=10)
         for panel in range(self.count):
             self.x_axis(panel)["visible"] = self.y_axis(panel)["visible"] = False
@@ -128,23 +134,33 @@ class Map(Canvas):
         """Point out some buses."""
         at = self._at[np.unique(buses)]
         at, marker = at[thinned(at.real, at.imag, 400)], _MARKS[meaning]
-        self.dots(
-            panel, at.real, at.imag, meaning, {**marker, "size": 5} if len(at) > 60 else marker
-        )
+        size = marker["size"] * (1 if len(at) < 10 else 0.7 if len(at) < 100 else 0.4)
+        self.dots(panel, at.real, at.imag, meaning, {**marker, "size": size})
+
+    def _named(self) -> list[int]:
+        """The buses whose names there is room for, the furthest from the source first."""
+        geometry, at = self.geometry, self._at[:-1]
+        fed = at[geometry.fed]
+        room = 850 / self.count, self.layout["height"] - 120
+        pixels = at / max(np.ptp(fed.real) / room[0], np.ptp(fed.imag) / room[1], 1e-12)
+        width, rows = [7 * len(name) + 4 for name in geometry.network.buses.name], list[int]()
+        for bus in np.argsort(-geometry.distance[0])[: geometry.fed.sum()].tolist():
+            gaps = [(pixels[other] - pixels[bus], other) for other in rows]
+            if all(abs(g.imag) > 16 or abs(g.real) > (width[bus] + width[o]) / 2 for g, o in gaps):
+                rows.append(bus)
+        return rows
 
     def figure(self, name: str, title: str, caption: str) -> Figure:
         """The finished map, with its sources and, on a small feeder, its buses' names."""
         geometry = self.geometry
-        # Buses that stand on one spot, as a regulator's two sides do, get one name.
-        spots = self._at[:-1] / (np.nanmax(np.abs(self._at)) or 1)
-        rows = np.flatnonzero(geometry.fed)[::-1]
-        rows = rows[np.unique(np.round(12 * spots[rows]), return_index=True)[1]]
+        rows = self._named() if geometry.count <= NAMED_BUSES else []
         for panel in range(self.count):
             self.mark(panel, geometry.network.source_buses, "Source")
-            if geometry.count <= NAMED_BUSES:
-                font, at = {"size": 10, "color": GREY}, self._at[rows]
-                look = {"textposition": "top right", "textfont": font, "cliponaxis": False}
-                self.add(panel, at.real, at.imag, mode="text", text=geometry.names[rows], **look)
+            at, names = self._at[rows], geometry.names[rows]
+            look = {"textposition": "top center", "textfont": {"size": 11}, "cliponaxis": False}
+            self.add(
+                panel, at.real, at.imag, mode="markers+text", text=names, marker=_UNSEEN, **look
+            )
         return super().figure(name, title, f"{caption} {self.remark}".strip())
 
 

@@ -30,6 +30,7 @@ SEQUENTIAL = ("#b5dba4", "#7fcdbb", "#41b6c4", "#1d91c0", "#225ea8", "#0c2c84")
 # A browser draws this many markers at once without a pause.
 MOST_MARKERS = 2500
 _AXIS = {"gridcolor": "#eef1f4", "linecolor": PALE, "zeroline": False, "automargin": True}
+_AXIS_TITLE = {"standoff": 8, "font": {"size": 13}}
 _PLAIN = re.compile(r"[\w .:/()=,+-]*", re.ASCII)
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "$": "&#36;"})
 
@@ -114,9 +115,9 @@ class Canvas:
     def axis_titles(self, x: str, *y: str) -> None:
         """Name the horizontal axis, and the vertical axes from the first panel on."""
         for panel in range(self.count)[-1 if self._stacked else 0 :]:
-            self.x_axis(panel)["title"] = {"text": x, "standoff": 8}
+            self.x_axis(panel)["title"] = {"text": x, **_AXIS_TITLE}
         for panel, title in enumerate(y):
-            self.y_axis(panel)["title"] = {"text": title, "standoff": 8}
+            self.y_axis(panel)["title"] = {"text": title, **_AXIS_TITLE}
 
     def add(self, panel: int, x: Any, y: Any, name: str = "", **style: Any) -> None:
         """Draw a trace, unless it is empty. Traces of one name share an entry in the legend."""

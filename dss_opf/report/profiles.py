@@ -51,12 +51,13 @@ def voltage_profile(geometry: Geometry, states: Mapping[str, ndarray], judged: P
         shown += [at, *(along[rows[rows >= 0]] for rows in lines)]
         if isinstance(judged, VoltageLimits) and len(judged):
             shown += _draw_limits(canvas, panel, judged, distance[bus])
-    canvas.y_axis(0)["range"] = padded(*shown)
+    canvas.y_axis(0).update(range=padded(*shown))
     canvas.axis_titles(axis, "Voltage (pu)")
-    dots = "that the limits apply to" if isinstance(judged, VoltageLimits) else "at each service"
+    limited = isinstance(judged, VoltageLimits)
     caption = (
-        f"By OpenDSS. Dots are the voltages {dots}; lines follow each phase along the feeder. "
-        "A voltage between phases 1 and 2 is drawn as phase 1, and so on."
+        "By OpenDSS. Lines follow each phase along the feeder. "
+        + ("The limits apply to the dots alone. " if limited else "Dots are service voltages. ")
+        + "A voltage between phases 1 and 2 is drawn as phase 1, and so on."
     )
     return canvas.figure("voltage_profile", "Voltage along the feeder", caption)
 

@@ -66,19 +66,33 @@ def powers(units: Units, kva: ndarray) -> Figure | None:
     if not len(units):
         return None
     total, moved = len(units), np.abs(kva - (units.kw + 1j * units.kvar))
+    largest = np.hypot(
+        np.maximum(-units.kw_min, units.kw_max), np.maximum(-units.kvar_min, units.kvar_max)
+    )
+    # A solar farm and a rooftop must both be seen, so each is drawn against its own size.
+    size = np.where(np.isfinite(units.kva), units.kva, largest)
+    size = np.where(np.isfinite(size) & (size > 0), size, np.maximum(np.abs(kva), 1))
     rows = np.sort(np.argsort(-moved, kind="stable")[:MOST_ELEMENTS])
-    units, kw, kvar = units.take(rows), kva.real[rows], kva.imag[rows]
+    if len(rows) > MOST_NAMED:
+        rows = rows[np.argsort(kva.imag[rows] / size[rows], kind="stable")]
+    units, kw, kvar, size = units.take(rows), kva.real[rows], kva.imag[rows], size[rows]
     room = np.sqrt(np.maximum(units.kva**2 - kw**2, 0))
     with np.errstate(invalid="ignore"):
         low = np.fmax(np.maximum(units.kvar_min, -room), -units.absorb_slope * np.abs(kw))
         high = np.fmin(np.minimum(units.kvar_max, room), units.supply_slope * np.abs(kw))
     canvas, names = Canvas(["", ""], 500, stacked=True), unit_names(units)
-    _ranges(canvas, 0, names, (units.kw_min, units.kw_max), units.kw, kw, ".2f")
-    _ranges(canvas, 1, names, (low, high), units.kvar, kvar, ".2f")
-    canvas.axis_titles("" if len(rows) <= MOST_NAMED else "Devices (point at one)", "kW", "kvar")
+    _ranges(
+        canvas, 0, names, (units.kw_min, units.kw_max), units.kw, kw, "%{customdata:.2f} kW", size
+    )
+    _ranges(canvas, 1, names, (low, high), units.kvar, kvar, "%{customdata:.2f} kvar", size)
+    order = "" if len(rows) <= MOST_NAMED else "Devices in order of kvar; point at one for its name"
+    canvas.axis_titles(order, "kW over size", "kvar over size")
+    for panel in (0, 1):
+        canvas.y_axis(panel)["tickformat"] = ".0%"
     caption = (
-        "The kW range of a PV system ends at what the sun gives. The kvar range is what is left "
-        "at the chosen kW. Sources count positive when they produce, loads when they consume."
+        "A device's size is its kVA rating, or a load's full kVA. PV's kW range ends at what the "
+        "sun gives; the kvar range is what is left at the chosen kW. Sources count positive when "
+        "they produce, loads when they consume."
     )
     if total > len(rows):
         caption += f" These are the {len(rows)} of {total:,} that move most."
@@ -97,7 +111,7 @@ def positions(controls: pd.DataFrame) -> Figure | None:
     for panel, rows in enumerate(kinds.values()):
         columns = ("position_min", "position_max", "before_position", "position")
         low, high, before, after = (rows[c].to_numpy(float, na_value=np.nan) for c in columns)
-        _ranges(canvas, panel, rows["element"].to_numpy(object), (low, high), before, after, "d")
+        _ranges(canvas, panel, rows["element"].to_numpy(object), (low, high), before, after, "%{y}")
         canvas.x_axis(panel).update(matches=None)
         canvas.y_axis(panel).update(matches=None, showticklabels=True, tickformat="d")
         canvas.y_axis(panel)["dtick"] = max(1, int(np.ptp(padded(low, high)) // 8))
@@ -112,15 +126,18 @@ def _ranges(
     span: tuple[ndarray, ndarray],
     before: ndarray,
     after: ndarray,
-    number: str,
+    words: str,
+    scale: ndarray | float = 1.0,
 ) -> None:
     x, size = np.arange(len(names), dtype=float), int(np.clip(600 / len(names), 4, 10))
-    low, high = (np.where(np.isfinite(end), end, after) for end in span)
+    low, high = (np.where(np.isfinite(end), end, after) / scale for end in span)
     look = {"color": PALE, "width": size + 2 if len(names) <= MOST_NAMED else size - 1}
     canvas.line(panel, strokes(x, x), strokes(low, high), "Range", look)
-    told = {"text": labels(names), "hovertemplate": f"%{{text}}<br>%{{y:{number}}}"}
-    canvas.dots(panel, x, before, "Before", {**_BEFORE, "size": size + 2}, **told)
-    canvas.dots(panel, x, after, "After", {"color": BLUE, "size": size - 1}, **told)
+    told = {"text": labels(names), "hovertemplate": f"%{{text}}<br>{words}"}
+    hollow = {**_BEFORE, "size": size + 2, "color": INK if len(names) <= MOST_NAMED else GREY}
+    canvas.dots(panel, x, before / scale, "Before", hollow, customdata=before, **told)
+    solid = {"color": BLUE, "size": max(size - 1, 5)}
+    canvas.dots(panel, x, after / scale, "After", solid, customdata=after, **told)
     _name_axis(canvas, panel, names)
 
 

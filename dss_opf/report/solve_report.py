@@ -9,7 +9,6 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf import text
-from dss_opf.errors import listing
 from dss_opf.report import maps, profiles, setpoint_figures, words
 from dss_opf.report.files import COMMON_FILES, Content, write_files
 from dss_opf.report.geometry import Geometry
@@ -36,11 +35,11 @@ _EASED = {
 def story(outcome: Outcome) -> Story:
     """What changed, what OpenDSS confirmed, and how near the optimum it is."""
     after, study = outcome.validation, outcome._study
-    broken = words.broken_limits(after.violations)
     sentences = [
         _changes(outcome),
-        _confirmation(outcome) if after.passed else "",
-        *words.worst_limits(broken),
+        words.confirmation(study, after.vmin_pu, after.vmax_pu, after.max_voltage_error_pu)
+        * after.passed,
+        *words.worst_limits(after.violations),
         *_remedies(outcome),
         *words.nearness(outcome, outcome.unit),
         _relaxation(outcome),
@@ -51,13 +50,15 @@ def story(outcome: Outcome) -> Story:
     return Story(
         f"Optimal power flow of {outcome.feeder.name}",
         after.passed,
-        words.headline(outcome.status, bool(broken)),
+        words.headline(outcome),
         sentences,
         Table("", ("", "Before", "After"), "lrr", [[*a, b[1]] for a, b in rows], terminal_rows=99),
         [
             *words.violation_tables(after.violations, "summary.json"),
+            _exhausted(outcome),
             _binding(outcome),
             _moves(outcome),
+            words.overload_table(after.overloads),
         ],
         outcome.notes,
     )
@@ -96,59 +97,37 @@ def _changes(outcome: Outcome) -> str:
     elements = outcome.controls["element"].to_numpy(object)
     if not len(elements):
         return "Nothing was free to move, so this is the feeder as it stands."
-    every, moved, parts = set(elements), set(elements[_movement(outcome) > 0]), []
-    for kind, (one, many) in words.KINDS.items():
-        total, some = (
-            sum(name.startswith(f"{kind}.") for name in names) for names in (every, moved)
-        )
-        if some:
-            share = f"{some:,} of" if some < total else {1: "the", 2: "both"}.get(total, "all")
-            parts.append(
-                f"{share} {total:,} {many}"
-                if some < total or total > 2
-                else f"{share} {many if total > 1 else one}"
-            )
-    change = f"move {joined(parts)}" if parts else "leave every device where it was"
+    moved = words.devices(set(elements[_movement(outcome) > 0]), set(elements))
+    change = f"move {moved}" if moved else "leave every device where it was"
     before, after = outcome.before, outcome.validation
     if not after.passed:
         return f"The best setpoints found {change}."
-    ends = amount(before.objective), amount(after.objective)
-    result = f"goes from {ends[0]} to" if ends[0] != ends[1] else "stays at"
     mended = len(words.broken_limits(before.violations))
-    why = f", and {count(mended, 'limit that was', 'limits that were')} broken now hold" * bool(
-        mended
-    )
     return (
-        f"The setpoints {change}. The objective ({outcome._study.objective}) {result} {ends[1]} "
-        f"{outcome.unit}{why}{'s' * (mended == 1)}."
-    )
-
-
-def _confirmation(outcome: Outcome) -> str:
-    after, study = outcome.validation, outcome._study
-    judged = "service voltage" if study.limits_at == "service" else "voltage"
-    own = ", or a bus's own" * bool(study.buses)
-    found = (
-        f"finds every {judged} between {after.vmin_pu:.4f} and {after.vmax_pu:.4f} pu "
-        f"(limits {study.vmin:g} and {study.vmax:g}{own})"
-        if math.isfinite(after.vmin_pu)
-        else "finds no load or generator whose voltage it could judge"
-    )
-    return (
-        f"OpenDSS, given only the setpoints, {found}. {words.agreement(after.max_voltage_error_pu)}"
+        f"The setpoints {change}. "
+        + words.objective_change(
+            outcome._study.objective, before.objective, after.objective, outcome.unit
+        )
+        + f" Before, {count(mended, 'limit was', 'limits were')} broken; now none is."
+        * bool(mended)
     )
 
 
 def _remedies(outcome: Outcome) -> list[str]:
     if outcome.shortfall is None:
         return []
-    exhausted, tightest = outcome.shortfall.exhausted, outcome.shortfall.tightest
+    tightest = outcome.shortfall.tightest
     flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in tightest.items())
     return [
-        f"These would help, but are at the end of their range: {listing(exhausted, 8)}."
-        * bool(exhausted),
-        f"The tightest limits that were met, as OpenDSS confirms: {flags}" * bool(tightest),
+        f"The controls were {joined(outcome._study.control) or 'none'}; --control can add more.",
+        f"The tightest limits found that can be met are {flags}, as OpenDSS confirms."
+        * bool(tightest),
     ]
+
+
+def _exhausted(outcome: Outcome) -> Table:
+    rows = [[entry] for entry in outcome.shortfall.exhausted] if outcome.shortfall else []
+    return Table("What has run out", [""], "l", rows[:PAGE_ROWS], len(rows), "summary.json", 5)
 
 
 def _relaxation(outcome: Outcome) -> str:
@@ -169,18 +148,15 @@ def _relaxation(outcome: Outcome) -> str:
 
 
 def _binding(outcome: Outcome) -> Table:
-    rows = [
-        [
-            words.place(row.element, row.bus, row.kind),
-            row.nodes.replace(".", "-"),
-            words.LIMITS[row.kind][0],
-            words.measured(row.kind, row.limit),
-            f"{row.shadow_price * _EASED[row.kind][0]:.3g} {outcome.unit} per {_EASED[row.kind][1]}",
-        ]
-        for row in outcome.binding[:PAGE_ROWS].itertuples()
-    ]
-    header = ("Where", "Nodes", "Against", "Limit", "Easing it saves")
-    return Table("Limits that bind", header, "lllrr", rows, len(outcome.binding), "binding.csv", 3)
+    rows = []
+    for row in outcome.binding[:PAGE_ROWS].itertuples():
+        step, per = _EASED[row.kind]
+        where = row.element if row.kind in ("rating", "export") else f"bus {row.bus}"
+        where += f", nodes {row.nodes.replace('.', '-')}" * bool(row.nodes)
+        saving = f"{row.shadow_price * step:.3g} {outcome.unit} per {per}"
+        rows.append([where, words.LIMITS[row.kind][0], words.measured(row.kind, row.limit), saving])
+    header = ("Where", "Against", "Limit", "Easing it saves")
+    return Table("Limits that bind", header, "llrr", rows, len(outcome.binding), "binding.csv", 3)
 
 
 def _moves(outcome: Outcome) -> Table:

@@ -89,9 +89,8 @@ def number(value: float | None, decimals: int = 2) -> str:
 
 
 def amount(value: float | None) -> str:
-    """A power, an energy or a cost, with the decimals that its size deserves."""
-    size = abs(value or 0)
-    return number(value, 1 if size >= 1000 else 2 if size >= 1 or size < 5e-5 else 4)
+    """A power, an energy or a cost."""
+    return number(value, 2)
 
 
 def at_most_percent(share: float) -> str:

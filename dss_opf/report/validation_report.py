@@ -45,7 +45,10 @@ def story(review: Review) -> Story:
         headline,
         sentences,
         Table("", ("", "In OpenDSS"), "lr", state_rows(review, objective), terminal_rows=99),
-        words.violation_tables(review.violations, "violations.csv"),
+        [
+            *words.violation_tables(review.violations, "violations.csv"),
+            words.overload_table(review.overloads),
+        ],
         review.feeder.notes,
     )
 

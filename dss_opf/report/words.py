@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
-from dss_opf.report.story import PAGE_ROWS, Table, at_most_percent, count, number
+from dss_opf.problem.study import Study
+from dss_opf.report.story import PAGE_ROWS, Table, at_most_percent, count, joined, number
 from dss_opf.verify.verdict import Violation
 
 # Each kind of limit: its name, its unit, the factor from a stored value to that unit, its decimals.
@@ -28,46 +29,78 @@ KINDS = {
 }
 
 
-def headline(status: str, limits_broken: bool) -> str:
-    """The verdict on an optimisation, in one sentence."""
-    if status == "optimal":
-        return "Optimal: OpenDSS confirms the setpoints, and they are proved to be near the best."
-    if status == "feasible":
-        return "Feasible: OpenDSS confirms that the setpoints meet every limit."
-    if status == "infeasible":
-        return "Infeasible: it is proved that no setpoints can meet the limits."
-    if limits_broken:
+def headline(outcome: Any) -> str:
+    """The verdict on a solve or a series, in one sentence."""
+    if outcome.status == "optimal":
         return (
-            "Failed: no setpoints were found that meet the limits. That none exist is not proved."
+            "Optimal: OpenDSS confirms the setpoints, and they are proved to be within "
+            f"{at_most_percent(outcome.gap)} of the optimum."
         )
+    if outcome.status == "feasible":
+        return "Feasible: OpenDSS confirms that the setpoints meet every limit."
+    if outcome.status == "infeasible":
+        return "Infeasible: it is proved that no setpoints can meet the limits."
+    if broken_limits(outcome.validation.violations):
+        return "Failed: the best setpoints found do not meet the limits."
     return "Failed: OpenDSS does not confirm the setpoints. Do not use them."
 
 
 def nearness(outcome: Any, unit: str) -> list[str]:
     """How near the optimum a solve or a series is proved to be, and why no nearer."""
     if outcome.status not in ("optimal", "feasible"):
-        return [outcome.reason]
+        return [outcome.reason] if outcome.status == "failed" else []
 
-    def proof(bound: float, gap: float) -> str:
+    def proof(bound: float, gap: float | None) -> str:
         # Rounded down, a lower bound stays one.
-        least = number(math.floor(bound * 1e4) / 1e4, 4)
-        return f"can do better than {least} {unit}".rstrip() + (
-            f", so the result is within {at_most_percent(gap)} of" if math.isfinite(gap) else ""
-        )
+        least = f"{number(math.floor(bound * 1e4) / 1e4, 4)} {unit}".rstrip()
+        share = f" (a gap of {at_most_percent(gap)})" if gap is not None and gap < math.inf else ""
+        return f"no setpoints within the limits can bring the objective below {least}{share}."
 
-    if outcome.lower_bound is not None and outcome.gap is not None:
-        words = f"No setpoints {proof(outcome.lower_bound, outcome.gap)}"
-        words += " the optimum." if math.isfinite(outcome.gap) else "."
-        return [words, "" if outcome.status == "optimal" else outcome.reason]
-    bound, gap = outcome.lower_bound_at_positions, outcome.gap_at_positions
-    if bound is not None and gap is not None:
-        return [
-            f"With the taps and capacitors at these positions, no setpoints {proof(bound, gap)}"
-            + (" the best for them." if math.isfinite(gap) else "."),
-            "Other positions were searched, but not ruled out by proof. That is why the status is "
-            "feasible, and not optimal.",
-        ]
-    return [f"How near the optimum this is, is not proved. {outcome.reason}"]
+    sentences = []
+    if outcome.lower_bound is not None:
+        sentences.append(f"It is proved that {proof(outcome.lower_bound, outcome.gap)}")
+    if outcome.status == "optimal":
+        return sentences
+    if outcome.lower_bound_at_positions is None:
+        return [*sentences, outcome.reason]
+    return [
+        *sentences,
+        "With the taps and capacitors where this result has them, "
+        f"{proof(outcome.lower_bound_at_positions, outcome.gap_at_positions)} No proof rules out "
+        "better positions, so the status is feasible, not optimal.",
+    ]
+
+
+def devices(some: Collection[str], every: Collection[str]) -> str:
+    """Some elements counted by kind, such as `3 of 14 PV systems and the tap changer`."""
+    parts = []
+    for kind, (one, many) in KINDS.items():
+        part, total = (sum(name.startswith(f"{kind}.") for name in of) for of in (some, every))
+        if part == total > 0:
+            parts.append({1: f"the {one}", 2: f"both {many}"}.get(total, f"all {total:,} {many}"))
+        elif part:
+            parts.append(f"{part:,} of {total:,} {many}")
+    return joined(parts)
+
+
+def objective_change(name: str, before: float, after: float, unit: str) -> str:
+    """What became of the objective."""
+    ends = [number(value, 2 if abs(after) >= 1 else 4) for value in (before, after)]
+    change = f"goes from {ends[0]} to" if ends[0] != ends[1] else "stays at"
+    return f"The objective ({name}) {change} {ends[1]} {unit}".rstrip() + "."
+
+
+def confirmation(study: Study, vmin_pu: float, vmax_pu: float, error_pu: float) -> str:
+    """What OpenDSS found of setpoints that passed."""
+    judged = "service voltage" if study.limits_at == "service" else "voltage"
+    own = ", or a bus's own" * bool(study.buses)
+    found = (
+        f"every {judged} between {vmin_pu:.4f} and {vmax_pu:.4f} pu "
+        f"(limits {study.vmin:g} and {study.vmax:g}{own})"
+        if math.isfinite(vmin_pu)
+        else "no load or generator whose voltage it could judge"
+    )
+    return f"OpenDSS, given only the setpoints, finds {found}. {agreement(error_pu)}"
 
 
 def agreement(error_pu: float) -> str:
@@ -140,25 +173,26 @@ def violation_tables(violations: Sequence[Violation], file: str) -> list[Table]:
     ]
     header = ("Where", "What", "Value", "Limit", "Past it by")
     return [
-        messages("Faults", faults, file),
-        Table("Limits that are not met", header, "llrrr", rows, len(worst), file),
+        Table("Faults", [""], "l", [[f.message] for f in faults[:PAGE_ROWS]], len(faults), file),
+        Table("Places where a limit is not met", header, "llrrr", rows, len(worst), file),
     ]
 
 
-def messages(title: str, violations: Sequence[Violation], file: str) -> Table:
-    """Violations in their own words."""
-    rows = [[violation.message] for violation in violations[:PAGE_ROWS]]
-    return Table(title, [""], "l", rows, len(violations), file)
-
-
 def overloading(overloads: Sequence[Violation], ratings: str) -> str:
-    """A warning of overloads that are no limit of the study."""
-    if not overloads or ratings == "normal":
+    """A warning of branches above their normal ratings, whether or not that breaks a limit."""
+    if not overloads:
         return ""
     worst = overloads[0]
     share = (worst.value or 0) / (worst.limit or 1)
     return (
-        f"{count(len(overloads), 'branch is', 'branches are')} above the normal rating, "
-        f"{'worst ' * (len(overloads) > 1)}{worst.element} at {share:.1%}. "
-        "Normal ratings are limits only with --ratings normal."
+        f"{count(len(overloads), 'branch is', 'branches are')} above the normal rating"
+        f"{', worst' if len(overloads) > 1 else ':'} {worst.element} at {share:.1%}."
+        + " To make ratings a limit, add --ratings normal."
+        * (ratings == "off")
     )
+
+
+def overload_table(overloads: Sequence[Violation]) -> Table:
+    """The branches above their normal ratings, for the page."""
+    rows = [[overload.message] for overload in overloads[:PAGE_ROWS]]
+    return Table("Overloads", [""], "l", rows, len(overloads), "summary.json", terminal_rows=0)
