@@ -27,6 +27,9 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
         if pd.api.types.is_numeric_dtype(values):
             columns.append(pyarrow.array(values, from_pandas=True))
             continue
+        if isinstance(values.dtype, pd.StringDtype) and _is_plain(values):
+            columns.append(pyarrow.array(values, from_pandas=True))
+            continue
         codes, distinct = pd.factorize(values)
         cells = [text.for_csv(v) if isinstance(v, str) else str(v) for v in distinct.tolist()]
         quoted |= bool(_NEEDS_QUOTES.search("".join(cells)))
@@ -42,6 +45,11 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
     content = output.getvalue()
     # Without the mark, Excel reads accents in the Windows code page.
     return content if content.isascii() else codecs.BOM_UTF8 + content
+
+
+def _is_plain(values: pd.Series) -> bool:
+    """Whether no cell needs quotes or a guard: one test of a column spares one of each cell."""
+    return not values.str.contains(r"""[",;\t\r\n]|^[' ]*[=+\-@]""").any()
 
 
 def _quoted(cell: str) -> str:

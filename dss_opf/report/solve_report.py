@@ -119,7 +119,7 @@ def _remedies(outcome: Outcome) -> list[str]:
     tightest = outcome.shortfall.tightest
     flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in tightest.items())
     return [
-        f"The controls were {joined(outcome._study.control) or 'none'}; --control can add more.",
+        f"This study controls {words.controls(outcome._study)}; --control can add more.",
         f"The tightest limits found that can be met are {flags}, as OpenDSS confirms."
         * bool(tightest),
     ]

@@ -71,6 +71,11 @@ def nearness(outcome: Any, unit: str) -> list[str]:
     ]
 
 
+def controls(study: Study) -> str:
+    """What a study lets move."""
+    return joined([name.replace("pv", "PV") for name in study.control]) or "nothing"
+
+
 def devices(some: Collection[str], every: Collection[str]) -> str:
     """Some elements counted by kind, such as `3 of 14 PV systems and the tap changer`."""
     parts = []
