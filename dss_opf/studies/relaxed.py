@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from dss_opf.network.powerflow import NoPowerFlow
 from dss_opf.problem.study import Study
@@ -47,9 +49,12 @@ def solve_relaxed(model: Model, study: Study, kind: str) -> Relaxed:
     if not study.polish:
         return Relaxed(relaxation, own, None, notes)
     polished = solve_local(model, like=own)
+    change = polished.point.objective - own.point.objective
+    moved_kva = float(np.abs(polished.point.kva - own.point.kva).max(initial=0))
+    relaxation = replace(relaxation, polish_distance_kva=moved_kva, polish_objective_change=change)
     if not relaxation.exact:
-        change = polished.point.objective - own.point.objective
         notes += (
-            f"The local solver polished its point, which changed the objective by {change:+.4g}.",
+            f"The local solver polished its point, which moved a setpoint by up to {moved_kva:.4g} "
+            f"kVA and changed the objective by {change:+.4g}.",
         )
     return Relaxed(relaxation, own, polished, notes)

@@ -72,7 +72,8 @@ class _Run:
 
     def search(self) -> _Attempt:
         """Lower λ step by step, and keep the cheapest point that is still exact."""
-        inexact, failures = [], []
+        inexact: list[_Attempt] = []
+        failures = []
         for penalty in FIRST_PENALTIES:
             try:
                 attempt = self.at(penalty)
@@ -86,7 +87,7 @@ class _Run:
             inexact.append(attempt)
         if not inexact:
             raise failures[-1]
-        return min(inexact, key=lambda each: each.answer.cost)
+        return min(inexact, key=lambda each: each.answer.penalty)
 
     def _descend(self, best: _Attempt, failed: list[float]) -> _Attempt:
         step = 10.0
@@ -97,7 +98,8 @@ class _Run:
                     attempt = self.at(penalty)
             if attempt is not None and attempt.exact:
                 saved = best.answer.cost - attempt.answer.cost
-                best = attempt if saved > 0 else best
+                # At equal cost the smaller λ has the truer multipliers.
+                best = attempt if saved > -1e-9 * abs(best.answer.cost) else best
                 if step < 10 or saved <= WORTHWHILE * abs(best.answer.cost):
                     break
             elif step == 10:

@@ -83,7 +83,10 @@ def run(problem: Any, solver: str) -> None:
                 warm_start=solver == "scs",
                 **deepcopy(SETTINGS[solver]),
             )
-    except cp.SolverError as error:
+    except Exception as error:
+        # CVXPY lets MOSEK's own errors through, such as a licence that lapses.
+        if not isinstance(error, cp.SolverError) and type(error).__module__ != "mosek":
+            raise
         raise RelaxationFailed(f"The conic solver ({solver}) stopped without a point.") from error
     if problem.status not in cp.settings.SOLUTION_PRESENT:
         raise RelaxationFailed(

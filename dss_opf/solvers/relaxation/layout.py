@@ -9,14 +9,14 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError
 from dss_opf.problem.problem import Problem
-from dss_opf.solvers.relaxation.links import Link, Reduced, find_links, reduce_tree
+from dss_opf.solvers.relaxation.links import Link, Reduced, find_links, reduce_tree, touched
 from dss_opf.solvers.relaxation.loads import Demand, find_ports, power_ranges, stray_legs
 from dss_opf.solvers.relaxation.models import MODELS
 from dss_opf.solvers.relaxation.rows import Block
 from dss_opf.solvers.relaxation.tree import OTHER_METHOD, build_tree
 
-# An interior-point step factorises about (2n²)³ entries for a block of order n. This much, in
-# blocks of a three-phase line, takes about a minute for each solve.
+# The solver's work on a block grows as the sixth power of its order. This much, counted in
+# three-phase lines, is a little more than the 8500-node feeder needs.
 MAX_WORK = 2000
 # A direction in which a station's voltages can move less than this is fixed, and is left out:
 # a block over it would have no interior.
@@ -24,6 +24,9 @@ FIXED_PU = 1e-7
 # Voltages are held as one coordinate along their likely value and others across it, in units
 # of this. With currents scaled too, the solvers gain some three digits.
 ACROSS_PU = 0.1
+# A link's current is held in units of its likely size, but no less than this: the cost of a
+# smaller unit is lost in the solver's regularisation, and ℓ floats.
+LEAST_PU = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +105,7 @@ class Layout:
         for link in reversed(self.links):
             flow[link.top] += flow[link.end]
         return {
-            link.end: flow[link.end] / self.reduced[link.end].basis.shape[1] ** 0.5
+            link.end: max(flow[link.end] / self.reduced[link.end].basis.shape[1] ** 0.5, LEAST_PU)
             for link in self.links
         }
 
@@ -114,7 +117,7 @@ class Layout:
             end, first = self.reduced[link.end], self.reduced[link.path[0]]
             scale = MODELS[self.model](end.basis.T @ link.drops[-1], sizes[link.end])
             draws = first.h @ link.currents[0]
-            part = self._part(link.top, spread[link.top], first.a.any(axis=0), scale, draws)
+            part = self._part(link.top, spread[link.top], touched(first.a), scale, draws)
             self.branches.append(part)
             above, through, moved = part.v, part.v, spread[link.top]
             for index, current, drop in zip(link.path, link.currents, link.drops, strict=True):
@@ -128,7 +131,7 @@ class Layout:
                 draws = np.column_stack([self.ports.across[port] for port in ports])
                 scale = np.diag(self.port_size[ports])
                 self.deltas[link.end] = self._part(
-                    link.end, spread[link.end], draws.any(axis=1), scale, draws
+                    link.end, spread[link.end], touched(draws.T), scale, draws
                 )
         for index, station in enumerate(self.tree.stations[1:], 1):
             if index not in self.views:
@@ -139,10 +142,10 @@ class Layout:
                 self.views[index] = View(up.block, v, up.v, np.zeros_like(v))
 
     def _part(
-        self, station: int, spread: ndarray, touched: ndarray, scale: ndarray, draws: ndarray
+        self, station: int, spread: ndarray, nodes: ndarray, scale: ndarray, draws: ndarray
     ) -> Part:
         own = self.reduced[station]
-        wanted = own.basis[touched].any(axis=0) | (not own.plain)
+        wanted = touched(own.basis[nodes]) | (not own.plain)
         basis, lift = own.basis[:, wanted], own.lift[:, wanted]
         axes, reach, _ = np.linalg.svd(basis.T @ spread, full_matrices=False)
         axes, reach = axes[:, reach > FIXED_PU], np.maximum(reach[reach > FIXED_PU], ACROSS_PU)

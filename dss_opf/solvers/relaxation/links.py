@@ -22,10 +22,10 @@ from dss_opf.network.service import NEUTRAL_SHARE
 from dss_opf.solvers.relaxation.loads import Ports
 from dss_opf.solvers.relaxation.tree import Tree
 
-# Ties down a node that only legs touch.
+# Ties down what nothing else does: a node that only legs touch, or a winding with ppm=0.
 TIE_PU = 1e-11
 # The share of a current that may return through stray admittance in a system that is ungrounded.
-LEAK = 3e-4
+LEAK = 1e-2
 
 
 @dataclass(eq=False)
@@ -43,6 +43,7 @@ class Reduced:
     # Where the station leads to a port:
     basis: ndarray = field(init=False)  # real and orthonormal; it spans J, and x = basisᵀ V
     lift: ndarray = field(init=False)  # V from x, as far as the children and the ports read it
+    floats: bool = False  # some bus is held phase to phase
     plain: bool = True  # grounded phases only, as in the paper
 
 
@@ -69,7 +70,10 @@ def reduce_tree(tree: Tree, ports: Ports, strays: list) -> list[Reduced]:
     reduced = []
     for index, station in reversed(list(enumerate(tree.stations))[1:]):
         y, split = station.two_port, len(station.two_port) - len(station.nodes)
-        pivot = y[split:, split:] + below[index] + TIE_PU * np.eye(len(station.nodes))
+        pivot = y[split:, split:] + below[index]
+        strengths = np.linalg.svd(pivot, compute_uv=False)
+        if strengths[-1] < (tie := max(TIE_PU, 1e-15 * strengths[0])):
+            pivot = pivot + tie * np.eye(len(pivot))
         a = -np.linalg.solve(pivot, y[split:, :split])
         h = -np.linalg.solve(pivot.T, y[:split, split:].T).T
         above = y[:split, :split] + y[:split, split:] @ a
@@ -87,6 +91,11 @@ def reduce_tree(tree: Tree, ports: Ports, strays: list) -> list[Reduced]:
         own.open_v = own.a @ reduced[station.parent].open_v
     _choose_coordinates(tree, reduced, ports)
     return reduced
+
+
+def touched(matrix: ndarray) -> ndarray:
+    """Which columns hold anything."""
+    return np.asarray(matrix.any(axis=0))
 
 
 @cache
@@ -109,12 +118,14 @@ def _choose_coordinates(tree: Tree, reduced: list[Reduced], ports: Ports) -> Non
     There the common mode is set by stray capacitance and does no work, but Z is huge in it.
     """
     loaded = [k for k, own in enumerate(reduced) if k and (own.ports or own.fed)]
-    buses, used, closed, spans = {}, {}, {}, {}
+    buses, closed = {}, {}
+    used: dict[int, ndarray] = {}
+    spans: dict[int, ndarray] = {}
     for index in reversed(loaded):
         own, bus = reduced[index], tree.network.nodes.bus[tree.stations[index].nodes]
         drawn = [ports.across[port][:, None] for port in own.ports]
         flows = np.hstack(drawn + [reduced[child].h @ spans[child] for child in own.fed])
-        used[index] = np.hstack(drawn + [reduced[child].h for child in own.fed]).any(axis=1)
+        used[index] = touched(np.hstack(drawn + [reduced[child].h for child in own.fed]).T)
         buses[index] = [bus == each for each in sorted(set(bus[used[index]]))]
         closed[index] = [
             bool(np.abs(nodes @ flows).max() < LEAK and (nodes & used[index]).sum() > 1)
@@ -137,8 +148,9 @@ def _choose_coordinates(tree: Tree, reduced: list[Reduced], ports: Ports) -> Non
         adrift[index] = [n for n, floats in zip(buses[index], floating, strict=True) if floats]
         own.basis = own.lift = _basis(buses[index], used[index], floating)
         size = np.abs(own.open_v)
-        own.plain = not any(floating) and size[used[index]].min() > NEUTRAL_SHARE * size.max()
-        if any(floating):
+        own.floats = any(floating)
+        own.plain = not own.floats and size[used[index]].min() > NEUTRAL_SHARE * size.max()
+        if own.floats:
             # The common mode keeps the ratio to x that it has with the legs open.
             x = own.basis.T @ own.open_v
             common = own.open_v * used[index] - own.basis @ x

@@ -15,6 +15,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.solvers.relaxation.layout import Layout
+from dss_opf.solvers.relaxation.links import touched
 from dss_opf.solvers.relaxation.recovery import Recovered
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ class Matrices:
             own, parent = self.layout.reduced[index], self.layout.tree.stations[index].parent
             if parent:
                 block, sent = view.block.read(self.x), own.above @ view.v_above + own.h @ view.j
-                for near, rows, at in self._buses(parent, own.a.any(axis=0)):
+                for near, rows, at in self._buses(parent, touched(own.a)):
                     for far, columns, to in self._buses(index):
                         ends = view.v_above[at], view.v[to]
                         yield near, far, rows, columns, block, *ends, sent[at]
@@ -79,7 +80,7 @@ class Matrices:
     @cached_property
     def w(self) -> DataFrame:
         """The blocks of W that the tree determines."""
-        pieces: list[Piece] = [(bus * 2, *rest) for bus, *rest in self._squares]  # type: ignore[misc]
+        pieces: list[Piece] = [(bus * 2, ns, ns, v) for bus, ns, _, v in self._squares]
         for near, far, rows, columns, block, v_near, v_far, _ in self._branches():
             w = v_near @ block @ v_far.conj().T
             pieces += [((near, far), rows, columns, w), ((far, near), columns, rows, w.conj().T)]
@@ -109,7 +110,7 @@ class Matrices:
                 v, current = self.rebuilt.v_pu[station], self.rebuilt.port_current[ports]
                 v, current, block = v[:, None], current[:, None], np.ones((1, 1))
             across = np.array([layout.ports.across[port] for port in ports])
-            for bus, numbers, at in self._buses(station, across.any(axis=0)):
+            for bus, numbers, at in self._buses(station, touched(across)):
                 here = across[:, at].any(axis=1)
                 ends = across[here][:, at]
                 pairs = [f"{numbers[row.argmax()]}.{numbers[row.argmin()]}" for row in ends]

@@ -104,7 +104,7 @@ class Program:
         """The objective, without any penalty."""
         rows, base = self.equations, self.layout.base_kva
         losses_kw, source_kva = base * (rows.losses @ x)[0], base * (rows.source @ x)[0]
-        return self.layout.problem.objective.value(losses_kw, source_kva, kva)
+        return float(self.layout.problem.objective.value(losses_kw, source_kva, kva))
 
     def _cones(self) -> list[Any]:
         import cvxpy as cp

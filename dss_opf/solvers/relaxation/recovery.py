@@ -59,6 +59,20 @@ def _coordinates(part: Part, x: ndarray, v: ndarray) -> ndarray:
     return np.append(first, rest)
 
 
+def _port_voltages(layout: Layout, current: ndarray) -> ndarray:
+    """The voltages that the whole network gives the ports when they draw `current`."""
+    ports, stations = layout.ports, layout.tree.stations
+    j = [np.zeros(len(station.nodes), complex) for station in stations]
+    for row, station, drawn in zip(ports.across, ports.station, current, strict=True):
+        j[station] += row * drawn
+    for index in range(len(stations) - 1, 0, -1):
+        j[stations[index].parent] += layout.reduced[index].h @ j[index]
+    v = [np.ones(1, complex)]
+    for station, own, into in list(zip(stations, layout.reduced, j, strict=True))[1:]:
+        v.append(own.a @ v[station.parent] - np.linalg.solve(own.pivot, into))
+    return np.array([row @ v[at] for row, at in zip(ports.across, ports.station, strict=True)])
+
+
 def recover(layout: Layout, x: ndarray, kva: ndarray, *, post: bool) -> Recovered:
     """Walk down the tree. With `post`, delta currents come from the powers (Algorithm 1)."""
     ports, name = layout.ports, layout.tree.name
@@ -83,10 +97,14 @@ def recover(layout: Layout, x: ndarray, kva: ndarray, *, post: bool) -> Recovere
         own = layout.reduced[link.end]
         stray = np.abs(own.lift.conj().T @ left[link.end]).max() * np.abs(v[link.end]).max()
         mismatch[link.end] = max(mismatch[link.end], stray)
+    if any(own.floats for own in layout.reduced):
+        # Phase-to-phase coordinates leave the common mode's stray currents out; count them here.
+        error = np.abs((_port_voltages(layout, current) - u) * current)
+        np.maximum.at(mismatch, ports.station, error)
 
     ranks = [rank_ratio(branch_block(layout, index, x)) for index in range(len(layout.links))]
     link = layout.links[int(np.argmax(ranks))]
-    top = layout.tree.stations[link.path[0]].parent or link.path[0]
+    top = link.top or link.path[0]
     where = f"{name(top)} to {name(link.end)}" if top != link.end else f"source to {name(top)}"
     delta_ranks = [
         (rank_ratio(_stated(part, np.vstack([part.held, part.current]), x)), station)

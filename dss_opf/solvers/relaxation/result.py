@@ -51,6 +51,10 @@ class Relaxation:
     multipliers: ndarray = field(repr=False)  # objective saved per unit of each limit's excess
     leg_prices: ndarray = field(repr=False)  # μ in cost + Re(conj(μ) (u conj(i) - s)), by leg
     _matrices: Matrices = field(repr=False)
+    # How far polishing then went, if it ran: the largest move of a setpoint, and the change of
+    # the objective from its value in the exact power flow at `kva`.
+    polish_distance_kva: float | None = None
+    polish_objective_change: float | None = None
 
     @classmethod
     def of(cls, layout: Layout, answer: Answer, found: Recovered, **rest: Any) -> Relaxation:
@@ -75,7 +79,7 @@ class Relaxation:
 
     def summary(self) -> dict[str, Any]:
         """The scalars, and each solve's, ready for JSON."""
-        scalars = {k: v for k, v in vars(self).items() if isinstance(v, str | float | bool)}
+        scalars = {k: v for k, v in vars(self).items() if isinstance(v, str | float | int | None)}
         return {**scalars, "trials": [asdict(trial) for trial in self.trials]}
 
     @property
