@@ -68,7 +68,7 @@ def _told(story: Story, out: Path | None) -> str:
 
 def _print(words: str) -> None:
     try:
-        typer.echo(words, color=False if os.environ.get("NO_COLOR") else None)
+        typer.echo(words, sys.stdout, color=False if os.environ.get("NO_COLOR") else None)
     except OSError as error:
         # Python would fail again when it flushes on the way out.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -79,7 +79,7 @@ def _print(words: str) -> None:
 
 def _complain(message: str) -> None:
     with suppress(OSError):
-        typer.echo("\n".join(map(text.for_terminal, message.split("\n"))), err=True)
+        typer.echo("\n".join(map(text.for_terminal, message.split("\n"))), sys.stderr)
 
 
 @contextmanager

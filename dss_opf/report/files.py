@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from dss_opf.report.folder import OutputFolder
 
 COMMON_FILES = ("summary.json", "report.html")
 
-Content = pd.DataFrame | Mapping[str, Any] | str | bytes
+Content: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | bytes
 
 
 def write_files(

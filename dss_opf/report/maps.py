@@ -39,6 +39,7 @@ _MARKS: dict[str, Spec] = {
         "line": {"width": 1.5},
     },
     "Overloaded": _CROSS,
+    "No room": _CROSS,
 }
 
 
@@ -157,7 +158,11 @@ class Map(Canvas):
         for panel in range(self.count):
             self.mark(panel, geometry.network.source_buses, "Source")
             at, names = self._at[rows], geometry.names[rows]
-            look = {"textposition": "top center", "textfont": {"size": 11}, "cliponaxis": False}
+            look: Spec = {
+                "textposition": "top center",
+                "textfont": {"size": 11},
+                "cliponaxis": False,
+            }
             self.add(
                 panel, at.real, at.imag, mode="markers+text", text=names, marker=_UNSEEN, **look
             )
@@ -183,7 +188,7 @@ def voltage_map(
     for panel, v_pu in enumerate(states.values()):
         at = across_pu(judged, v_pu)
         values = np.append(across_pu(pairs, v_pu), at)
-        low, high = np.full((2, geometry.count), np.nan)
+        low, high = np.full(geometry.count, np.nan), np.full(geometry.count, np.nan)
         np.fmin.at(low, bus, values)
         np.fmax.at(high, bus, values)
         worst = np.where(low + high < sum(band), low, high)

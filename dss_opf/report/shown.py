@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any
 
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.report.page import fragment
@@ -19,7 +19,7 @@ class Shown:
     `_report` is the module that has the functions `story`, `figures` and `write` for its kind.
     """
 
-    _report: ClassVar[ModuleType]
+    _report: ModuleType
 
     def _story(self) -> Story:
         return self._report.story(self)

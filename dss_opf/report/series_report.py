@@ -1,0 +1,95 @@
+"""The story and the figures of a time series."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dss_opf.errors import listing
+from dss_opf.report import series_figures, series_files, words
+from dss_opf.report.page import page
+from dss_opf.report.plots import Figure
+from dss_opf.report.story import PAGE_ROWS, Story, Table, count, number
+from dss_opf.studies.series.outcome import SeriesOutcome
+
+# Each total that may be shown: its words and its decimals.
+_TOTALS = {
+    "losses_kwh": ("Network losses (kWh)", 2),
+    "curtailed_kwh": ("Curtailed PV (kWh)", 2),
+    "import_kwh": ("Drawn at the source (kWh)", 2),
+    "cost": ("Cost of that energy", 2),
+    "vmin_pu": ("Lowest voltage (pu)", 4),
+    "vmax_pu": ("Highest voltage (pu)", 4),
+    "hours_outside_limits": ("Hours outside the limits", 2),
+    "tap_operations": ("Tap operations", 0),
+    "capacitor_operations": ("Capacitor operations", 0),
+}
+
+
+def story(outcome: SeriesOutcome) -> Story:
+    """What changed over the run, what OpenDSS confirmed, and how near the optimum it is."""
+    study, verdict, after, before = (
+        outcome._study,
+        outcome.validation,
+        outcome.totals,
+        outcome.before,
+    )
+    unit, steps = "" if outcome.unit == "money" else outcome.unit, len(outcome.steps)
+    change = words.objective_change(study.objective, before["objective"], after["objective"], unit)
+    failed = [str(step) for step in verdict.failed_steps]
+    sentences = [
+        f"The run has {count(steps, 'step')} of {_duration(outcome.step_hours)}, and controls "
+        f"{words.controls(study)}. {change}",
+        words.confirmation(study, after["vmin_pu"], after["vmax_pu"], verdict.max_voltage_error_pu)
+        * verdict.passed,
+        f"OpenDSS does not confirm {len(failed):,} of the steps: {listing(failed, 8)}."
+        * bool(failed),
+        *words.nearness(outcome, unit),
+    ]
+    faults = [[violation.message] for violation in verdict.violations[:PAGE_ROWS]]
+    return Story(
+        f"Time series of {outcome.feeder.name}",
+        verdict.passed,
+        words.headline(outcome),
+        sentences,
+        _overview(f"Objective: {study.objective}{unit and f' ({unit})'}", before, after),
+        [Table("The first violations", [""], "l", faults, file="summary.json")],
+        outcome.notes,
+    )
+
+
+def _duration(hours: float) -> str:
+    if hours >= 1:
+        return f"{hours:g} h"
+    return f"{60 * hours:g} min" if hours >= 1 / 60 else f"{3600 * hours:g} s"
+
+
+def _overview(objective: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> Table:
+    rows = [
+        (label, number(before[key], decimals), number(after[key], decimals))
+        for key, (label, decimals) in {"objective": (objective, 2), **_TOTALS}.items()
+        if after[key] is not None and (decimals or before[key] or after[key])
+    ]
+    return Table("", ("", "Before", "After"), "lrr", rows, terminal_rows=len(rows))
+
+
+def figures(outcome: SeriesOutcome) -> list[Figure]:
+    """The pictures. They need none of the large tables."""
+    time, study = series_figures.Timeline(outcome.steps, outcome.step_hours), outcome._study
+    priced = bool(outcome.steps["price"].notna().any())
+    drawn = [
+        series_figures.envelope(time, study.vmin, study.vmax),
+        series_figures.power(time),
+        series_figures.batteries(time, outcome.storage, priced),
+        series_figures.losses(time),
+        series_figures.prices(time) if priced else None,
+        series_figures.positions(time, outcome.positions),
+    ]
+    return [figure for figure in drawn if figure]
+
+
+def write(outcome: SeriesOutcome, directory: Path) -> Path:
+    """Write the run's files with its report."""
+    report = page(story(outcome), figures(outcome), outcome.summary())
+    return series_files.write(outcome, directory, report)
