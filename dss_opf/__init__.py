@@ -10,13 +10,31 @@ from typing import TYPE_CHECKING, Any
 from dss_opf.errors import InputError
 
 if TYPE_CHECKING:
-    from dss_opf.api import Result, solve, validate
+    from dss_opf.api import HostingResult, Result, SeriesResult, hosting, series, solve, validate
     from dss_opf.network.feeder import Feeder
     from dss_opf.studies.inputs import read
+    from dss_opf.studies.series.cosimulation import CoSimulation
     from dss_opf.verify.verdict import Validation
 
-__all__ = ["Feeder", "InputError", "Result", "Validation", "read", "solve", "validate"]
-_HOMES = {"Feeder": "network.feeder", "Validation": "verify.verdict"}
+__all__ = [
+    "CoSimulation",
+    "Feeder",
+    "HostingResult",
+    "InputError",
+    "Result",
+    "SeriesResult",
+    "Validation",
+    "hosting",
+    "read",
+    "series",
+    "solve",
+    "validate",
+]
+_HOMES = {
+    "CoSimulation": "studies.series.cosimulation",
+    "Feeder": "network.feeder",
+    "Validation": "verify.verdict",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,13 +6,28 @@ from typing import Any
 
 import pandas as pd
 
+from dss_opf.problem.hosting import HostingStudy
+from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
-from dss_opf.report import inspection_report, solve_report, validation_report
+from dss_opf.report import (
+    hosting_report,
+    inspection_report,
+    series_report,
+    solve_report,
+    validation_report,
+)
+from dss_opf.report.series_files import PartFolder
 from dss_opf.report.shown import Shown
+from dss_opf.studies.hosting.outcome import HostingOutcome
+from dss_opf.studies.hosting.study import host_study
 from dss_opf.studies.inputs import FeederLike, PathLike, read, study_for
 from dss_opf.studies.inspection import Inspection, inspect_feeder
 from dss_opf.studies.outcome import FORMAT, Outcome, versions
 from dss_opf.studies.review import Review
+from dss_opf.studies.series.job import prepare_job
+from dss_opf.studies.series.outcome import SeriesOutcome
+from dss_opf.studies.series.run import run_job
+from dss_opf.studies.series.totals import conclude
 from dss_opf.studies.solve import solve_study
 from dss_opf.studies.stages import Progress, Stages
 from dss_opf.studies.validation import validate_setpoints
@@ -22,6 +37,12 @@ class Result(Shown, Outcome):
     """The result of `solve`."""
 
     _report = solve_report
+
+
+class SeriesResult(Shown, SeriesOutcome):
+    """The result of `series`."""
+
+    _report = series_report
 
 
 class Verdict(Shown, Review):
@@ -38,6 +59,12 @@ class Overview(Shown, Inspection):
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`."""
         return {"format": FORMAT, "command": "inspect", **super().summary(), "versions": versions()}
+
+
+class HostingResult(Shown, HostingOutcome):
+    """The result of `hosting`."""
+
+    _report = hosting_report
 
 
 def solve(
@@ -59,6 +86,43 @@ def solve(
     return Result(**vars(solve_study(imported, settings, stages)))
 
 
+def series(
+    feeder: FeederLike,
+    *,
+    study: PathLike | None = None,
+    out: PathLike | None = None,
+    restart: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> SeriesResult:
+    """Optimise `steps` steps of length `step`, and have OpenDSS play and confirm each.
+
+    The arguments are those of `solve`, and `prices` and `profiles` may be DataFrames. With `out`,
+    steps are kept in that folder as they finish, the results are written there, and the same call
+    resumes a run that was interrupted, unless `restart` is true.
+    """
+    result = _series(feeder, study, out, restart, progress, options)
+    if out is not None:
+        result.write(out)
+    return result
+
+
+def _series(
+    feeder: FeederLike,
+    study: PathLike | None,
+    out: PathLike | None,
+    restart: bool,
+    progress: Progress | None,
+    options: dict[str, Any],
+) -> SeriesResult:
+    settings, stages = study_for(SeriesStudy, feeder, study, options), Stages(progress)
+    with stages("import"):
+        job = prepare_job(read(feeder), settings)
+    store = PartFolder(job, out, restart)
+    notes = run_job(job, store, progress)
+    return SeriesResult(**vars(conclude(job, store, notes, stages.seconds)))
+
+
 def validate(
     feeder: FeederLike,
     setpoints: PathLike | pd.DataFrame,
@@ -72,6 +136,23 @@ def validate(
     """
     settings = study_for(Study, feeder, study, options)
     return Verdict(**vars(validate_setpoints(read(feeder), setpoints, settings)))
+
+
+def hosting(
+    feeder: FeederLike,
+    *,
+    study: PathLike | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> HostingResult:
+    """How much more PV fits at each bus alone, and what all of them may export at once.
+
+    `at` lists the buses; without it, all are studied. The rest is as in `solve`.
+    """
+    settings, stages = study_for(HostingStudy, feeder, study, options), Stages(progress)
+    with stages("import"):
+        imported = read(feeder)
+    return HostingResult(**vars(host_study(imported, settings, stages)))
 
 
 def inspect(feeder: FeederLike) -> Overview:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import dss_opf
-from dss_opf.cli import snapshot
+from dss_opf.cli import hosting, series, snapshot
 from dss_opf.cli.terminal import guarded
 
 app = typer.Typer(
@@ -15,7 +15,13 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
-for _command in (snapshot.inspect, snapshot.solve, snapshot.validate):
+for _command in (
+    snapshot.inspect,
+    snapshot.solve,
+    snapshot.validate,
+    hosting.hosting,
+    series.series,
+):
     app.command()(_command)
 
 

@@ -96,12 +96,21 @@ class Replay:
         """The state before any setpoint, with what the named devices deliver."""
         return Meter(self.circuit.dss, self.network, names).read(True)
 
-    def apply(self, setpoints: Setpoints) -> None:
-        """Send setpoints. Later calls must give power to the same elements, in the same order."""
+    @property
+    def value_lines(self) -> list[str]:
+        """The commands that set the present setpoints."""
+        return self._values
+
+    def prepare(self, setpoints: Setpoints) -> Commands:
+        """Make these elements obey, once. Later setpoints must give power to the same, in order."""
         if self._commands is None:
             self._commands = Commands(self.circuit.dss, self.network, setpoints)
             self.send(self._commands.preparation)
-        self._values = self._commands.values(setpoints)
+        return self._commands
+
+    def apply(self, setpoints: Setpoints) -> None:
+        """Send setpoints, preparing their elements the first time."""
+        self._values = self.prepare(setpoints).values(setpoints)
         self.circuit.run(self._values)
 
     def read(self, converged: bool) -> Reading:

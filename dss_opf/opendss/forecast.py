@@ -1,0 +1,123 @@
+"""The period without optimisation, and from it what every device is asked for at each step.
+
+Shapes, dispatch modes, temperatures and cut-in hysteresis are not mirrored: OpenDSS plays them in
+a circuit of its own, and the nominal powers follow from what the devices draw there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.network.curves import Curves
+from dss_opf.network.feeder import Network
+from dss_opf.network.parts import Devices
+from dss_opf.network.profiles import nominal_kva
+from dss_opf.opendss.branches import read_sources
+from dss_opf.opendss.bulk import Elements, node_volts
+from dss_opf.opendss.playback import Playback
+from dss_opf.opendss.profiles import SOURCES
+from dss_opf.opendss.replay import Meter, Reading
+
+# A PV system's state variables, and the load model that has CVR exponents.
+_PANEL_KW, _EFFICIENCY = 2, 4
+_CVR = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Instant:
+    """One step: the network then, and what OpenDSS makes of it with no setpoints."""
+
+    network: Network
+    before: Reading  # with what every device delivers
+    positions: list[int]
+
+
+class Forecast:
+    """Reads a playback that gets no setpoints. `tracked` are the taps and capacitors to follow."""
+
+    def __init__(self, playback: Playback, tracked: list[str]) -> None:
+        self.playback, self._tracked = playback, tracked
+        dss, network = playback.dss, playback.network
+        self._meter = Meter(dss, network, list(network.devices.name))
+        self._sign = network.devices.sign
+        self._positions = [network.adjustable[name].position for name in tracked]
+        self._loads, self._load_rows = self._in_service("load")
+        self._pv, self._pv_rows = pv, _ = self._in_service("pvsystem")
+        self._generator_rows = np.flatnonzero(network.devices.kind == "generator")
+        self._network = replace(network, devices=self._at_full_range())
+
+        kva = pv.floats("kva")
+        self._cut_in_kw = np.maximum(pv.floats("%cutin"), pv.floats("%cutout")) / 100 * kva
+        self._cap_kw = np.minimum(pv.floats("pmpp") * pv.floats("%pmpp") / 100, kva)
+        self._always_vars = pv.ints("varfollowinverter") == 0
+        sources = [Elements(dss, kind) for kind in SOURCES]
+        self._shaped_source = any(any(s.texts("daily") + s.texts("yearly")) for s in sources)
+        self._shaped_cvr = any(self._loads.texts("cvrcurve"))
+
+    def _in_service(self, kind: str) -> tuple[Elements, ndarray]:
+        network, every = self.playback.network, Elements(self.playback.dss, kind)
+        fed = every.take(np.array([name in network.device_row for name in every.names], bool))
+        return fed, network.device_rows(fed.names)
+
+    def _at_full_range(self) -> Devices:
+        """The devices with their inverters on, and the batteries neither full nor empty."""
+        own = self.playback.network.devices
+        ranges = {k: getattr(own, k).copy() for k in ("kw_min", "kw_max", "kvar_min", "kvar_max")}
+        batteries, battery_rows = self._in_service("storage")
+        for inverters, rows in ((self._pv, self._pv_rows), (batteries, battery_rows)):
+            ranges["kvar_min"][rows] = -np.minimum(inverters.floats("kvarmaxabs"), own.kva[rows])
+            ranges["kvar_max"][rows] = np.minimum(inverters.floats("kvarmax"), own.kva[rows])
+        rated_kw = batteries.floats("kwrated") * batteries.floats("%kwrated") / 100
+        ranges["kw_max"][battery_rows] = np.minimum(rated_kw, own.kva[battery_rows])
+        ranges["kw_min"][battery_rows] = -ranges["kw_max"][battery_rows]
+        return replace(own, **ranges)
+
+    def play(self, step: int) -> Instant:
+        """Play a step, which must be one that the playback can reach."""
+        playback, network = self.playback, self._network
+        playback.seek(step)
+        before = self._meter.read(playback.solve())
+        if self._shaped_source:
+            network = replace(network, sources=read_sources(playback.dss, node_volts(playback.dss)))
+        if self._shaped_cvr:
+            network = replace(network, curves=self._curves_now())
+        kva = nominal_kva(network, before.v_pu, self._sign * before.delivered_kva)
+        live = playback.programme.live
+        return Instant(
+            replace(network, devices=self._devices_at(kva.real, kva.imag)),
+            before,
+            playback.positions(self._tracked) if live else self._positions,
+        )
+
+    def _devices_at(self, kw: ndarray, kvar: ndarray) -> Devices:
+        own = self._network.devices
+        kw_min, kw_max = own.kw_min.copy(), own.kw_max.copy()
+        kvar_min, kvar_max, kva = own.kvar_min.copy(), own.kvar_max.copy(), own.kva.copy()
+        rows = self._load_rows
+        kw_min[rows], kw_max[rows] = np.minimum(kw[rows], 0), np.maximum(kw[rows], 0)
+        kvar_min[rows], kvar_max[rows] = np.minimum(kvar[rows], 0), np.maximum(kvar[rows], 0)
+        if len(rows := self._generator_rows):
+            # What OpenDSS makes a generator give is within its reach.
+            for low, high, now in ((kw_min, kw_max, kw[rows]), (kvar_min, kvar_max, kvar[rows])):
+                low[rows], high[rows] = np.minimum(low[rows], now), np.maximum(high[rows], now)
+            kva[rows] = np.maximum(kva[rows], np.hypot(kw[rows], kvar[rows]))
+        if len(rows := self._pv_rows):
+            panel_kw = self._pv.variable(_PANEL_KW)
+            on = (kw[rows] > 1e-8 * kva[rows]) | (panel_kw >= self._cut_in_kw)
+            kw_max[rows] = np.clip(on * panel_kw * self._pv.variable(_EFFICIENCY), 0, self._cap_kw)
+            kvar_min[rows] *= on | self._always_vars
+            kvar_max[rows] *= on | self._always_vars
+        ranges = {"kw_min": kw_min, "kw_max": kw_max, "kvar_min": kvar_min, "kvar_max": kvar_max}
+        return replace(own, kw=kw, kvar=kvar, kva=kva, **ranges)
+
+    def _curves_now(self) -> Curves:
+        network, loads = self._network, self._loads
+        cvr = np.zeros((len(network.devices), 2))
+        cvr[self._load_rows] = np.column_stack([loads.floats("cvrwatts"), loads.floats("cvrvars")])
+        cvr[self._load_rows[loads.ints("model") != _CVR]] = 0
+        exponents = network.curves.exponents.copy()
+        exponents[:, :, -1] = cvr[network.legs.device]
+        return replace(network.curves, exponents=exponents)

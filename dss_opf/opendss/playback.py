@@ -1,0 +1,171 @@
+"""OpenDSS in its own time-series mode, with its own clock, shapes and stored energy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+from opendssdirect import DSSException
+
+from dss_opf.network.feeder import Feeder, Network
+from dss_opf.network.setpoints import Setpoints
+from dss_opf.opendss import live
+from dss_opf.opendss.branches import steps_closed
+from dss_opf.opendss.bulk import Elements, node_volts
+from dss_opf.opendss.commands import stood_for
+from dss_opf.opendss.control_state import restoring_commands
+from dss_opf.opendss.profiles import Profile, profile_commands
+from dss_opf.opendss.replay import Reading, Replay, open_replay
+from dss_opf.text import for_dss
+
+_CONTROLS_UNSETTLED = 485
+_CONTROLS_OFF = -1
+# Rounding can keep one step of a stiff feeder from settling as tightly as the others.
+_LOOSER_TOLERANCES = (1e-9, 1e-8, 1e-7)
+
+
+@dataclass(frozen=True, eq=False)
+class Programme:
+    """What OpenDSS is to play."""
+
+    mode: str
+    step_s: float
+    live: bool  # whether the feeder's own controls act
+    profiles: Mapping[str, Profile] = field(default_factory=dict)
+
+
+class Playback:
+    """A circuit that plays a step at a time. Steps count from 0, and `played` is the next one."""
+
+    def __init__(self, replay: Replay, programme: Programme) -> None:
+        self.replay, self.programme, self.network = replay, programme, replay.network
+        self.dss = dss = replay.circuit.dss
+        self.played = 0
+        self.unsettled = False  # whether the controls were still moving when the last step ended
+        self._prepared = False
+        # `Set Mode` resets the controls, so what they have done is put back after it.
+        restoring, off = restoring_commands(dss), dss.Solution.ControlMode() == _CONTROLS_OFF
+        mode = f"Set Mode={programme.mode} Number=1 StepSize={programme.step_s:.15g}s"
+        self.follow(programme.profiles)
+        replay.send([mode, *restoring, f"Set ControlMode={'off' if off else 'static'}"])
+        if not programme.live:
+            replay.freeze()
+        # A monitor would keep every step in memory.
+        recorders = Elements(dss, "monitor").names
+        replay.circuit.run(f"Disable {for_dss(name)}" for name in recorders)
+        pv = Elements(dss, "pvsystem")
+        hysteresis = (pv.floats("%cutin") != pv.floats("%cutout")).any()
+        self._remembers = bool(programme.live or hysteresis or len(Elements(dss, "storage")))
+
+    def follow(self, profiles: Mapping[str, Profile]) -> None:
+        """Have some elements follow profiles in place of their shapes."""
+        self.replay.send(profile_commands(self.dss, profiles, self.programme.step_s))
+
+    def seek(self, step: int) -> None:
+        """Go on to a later step. A circuit with a memory plays those on the way."""
+        if self._remembers:
+            while self.played < step:
+                self.solve()
+        elif step != self.played:
+            self.set_clock(step)
+
+    def can_seek(self, step: int) -> bool:
+        """Whether `seek` can reach a step."""
+        return step >= self.played or not self._remembers
+
+    def set_clock(self, step: int) -> None:
+        """Make a step the next one, whatever the circuit remembers."""
+        hours, seconds = divmod(step * self.programme.step_s, 3600)
+        self.dss.Solution.Hour(int(hours))
+        self.dss.Solution.Seconds(seconds)
+        self.played = step
+
+    def prepare(self, setpoints: Setpoints, stored_kwh: Mapping[str, float]) -> None:
+        """Take over the elements that will get setpoints, and fill the batteries among them."""
+        if not self._prepared and self.programme.live:
+            self.replay.send(live.release_commands(self.dss, setpoints.element))
+        self._prepared = True
+        self.replay.prepare(setpoints)
+        if stored_kwh:
+            present = {stood_for(name)[0]: name for name in self._batteries.names}
+            self.replay.send(
+                [
+                    f"Edit {for_dss(present[n])} kWhStored={kwh:.17g}"
+                    for n, kwh in stored_kwh.items()
+                ]
+            )
+
+    def run(self, setpoints: Setpoints) -> Reading:
+        """Play the next step with these setpoints."""
+        self.replay.apply(setpoints)
+        return self.replay.read(self.solve())
+
+    def solve(self) -> bool:
+        """Play the next step, and say whether it converged."""
+        solution, self.unsettled = self.dss.Solution, False
+        self.played += 1
+        try:
+            self.replay.circuit.run(["Solve"])
+            if not solution.Converged():
+                self._try_again()
+        except DSSException as error:
+            self.unsettled = error.args[0] == _CONTROLS_UNSETTLED
+            self.dss.CtrlQueue.ClearQueue()
+            self.set_clock(self.played)
+            if not self.unsettled:
+                return False
+        if solution.Converged() and np.isfinite(node_volts(self.dss)).all():
+            return True
+        # The devices' currents are brought up to date with the voltages that were reached.
+        self.dss.YMatrix.GetPCInjCurr()
+        self.dss.YMatrix.SolutionInitialized(False)
+        return False
+
+    def _try_again(self) -> None:
+        solution = self.dss.Solution
+        tight = solution.Convergence()
+        try:
+            for tolerance in _LOOSER_TOLERANCES:
+                if not solution.Converged():
+                    solution.Convergence(max(tolerance, tight))
+                    solution.SolveSnap()
+        finally:
+            solution.Convergence(tight)
+
+    @cached_property
+    def _batteries(self) -> Elements:
+        return Elements(self.dss, "storage")
+
+    def stored_kwh(self, names: ndarray) -> ndarray:
+        """What OpenDSS has in the named batteries now."""
+        if not len(names):
+            return np.zeros(0)
+        own = (stood_for(name)[0] for name in self._batteries.names)
+        stored = dict(zip(own, self._batteries.floats("kwhstored"), strict=True))
+        return np.array([stored[name] for name in names])
+
+    def positions(self, names: list[str]) -> list[int]:
+        """Where the named tap changers and capacitors are now."""
+        banks, transformers = Elements(self.dss, "capacitor"), self.dss.Transformers
+        found = dict(zip(banks.names, steps_closed(banks).tolist(), strict=True))
+        for name in names:
+            if tap := self.network.taps.get(name):
+                transformers.Name(name.partition(".")[2])
+                transformers.Wdg(tap.winding)
+                found[name] = round((transformers.Tap() - tap.ratio_at(0)) / tap.step)
+        return [found[name] for name in names]
+
+    def reached(self, network: Network, setpoints: Setpoints) -> Network:
+        """`network` with what the feeder's own controls have done to it."""
+        return live.reached(self.dss, network, setpoints.element)
+
+
+@contextmanager
+def open_playback(feeder: Feeder, programme: Programme) -> Iterator[Playback]:
+    """A feeder's script, loaded afresh and ready for its first step."""
+    with open_replay(feeder) as replay:
+        yield Playback(replay, programme)

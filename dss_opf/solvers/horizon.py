@@ -1,0 +1,190 @@
+"""Optimise many instants together, where batteries carry energy from each to the next.
+
+This is the local solver's method over the whole horizon: every iterate is an exact power flow
+at every instant. A battery has one kW at each, so it never charges and discharges at once.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.network.powerflow import NoPowerFlow
+from dss_opf.network.storage import MARGIN, Batteries
+from dss_opf.solvers import local
+from dss_opf.solvers.horizon_program import EnergyRows, Instant, Move, best_moves
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import FEASIBLE, Point, Solution
+from dss_opf.solvers.step import violation
+
+MAX_STEPS = 40
+# Of the objective, summed over the instants.
+TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """The batteries' part of the problem over some instants."""
+
+    batteries: Batteries
+    unit: ndarray  # each battery's row among the units
+    hours: float  # that each instant lasts
+    start_kwh: ndarray
+    end: str  # the study's `battery_end`
+
+    def bounds_kwh(self, instants: int) -> tuple[ndarray, ndarray]:
+        """The least and the most that each battery may hold after each instant."""
+        batteries = self.batteries
+        floor = np.tile(np.minimum(batteries.floor_kwh, self.start_kwh), (instants, 1))
+        ceiling = np.tile(np.maximum(batteries.ceiling_kwh, self.start_kwh), (instants, 1))
+        if self.end != "free":
+            floor[-1] = batteries.start_kwh
+        if self.end == "same":
+            ceiling[-1] = batteries.start_kwh
+        return floor, ceiling
+
+    def miss(self, kw: ndarray) -> float:
+        """How far a schedule takes any battery outside those bounds, as a share of its size."""
+        stored = self.start_kwh + np.cumsum(self.hours * self.batteries.gain_kw(kw), axis=0)
+        floor, ceiling = self.bounds_kwh(len(kw))
+        return float(
+            (np.maximum(floor - stored, stored - ceiling) / self.batteries.rated_kwh).max()
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Each instant's solution, and the price on each battery's kW at which it is stationary."""
+
+    solutions: list[Solution]
+    battery_prices: ndarray
+
+
+def held(model: Model, unit: ndarray, kw: ndarray) -> Model:
+    """The model with some units' kW fixed, as near to `kw` as their ranges allow."""
+    units = model.problem.units
+    kw_min, kw_max = units.kw_min.copy(), units.kw_max.copy()
+    kw_min[unit] = kw_max[unit] = np.clip(kw, kw_min[unit], kw_max[unit])
+    units = replace(units, kw_min=kw_min, kw_max=kw_max)
+    return replace(model, problem=replace(model.problem, units=units))
+
+
+def solve_horizon(models: list[Model], first: list[Solution], horizon: Horizon) -> Schedule:
+    """A local optimum of all the instants together, from a solution of each, at its positions."""
+    # The multipliers of limits that one instant could not meet alone are only the penalty's.
+    first = [replace(each, multipliers=each.multipliers * each.point.feasible) for each in first]
+    schedule = Schedule(first, np.zeros((len(models), len(horizon.unit))))
+    if not any(model.scale_kva.any() for model in models):
+        return schedule
+    worth = max(model.worth for model in models)
+    weight, price = local.WEIGHTS[0] * worth, 0.0
+    merits: list[tuple[float, float]] = []
+    charging: ndarray | None = None
+    for _ in range(MAX_STEPS):
+        solutions = schedule.solutions
+        points = [solution.point for solution in solutions]
+        kw = _battery_kw(points, horizon)
+        instants = [
+            Instant(model, solution.point, solution.multipliers)
+            for model, solution in zip(models, solutions, strict=True)
+        ]
+        moves, charging = _propose(instants, horizon, kw, charging, weight)
+        if moves is None:
+            break
+        price = min(weight, max(2 * max(m.multipliers.max(initial=0) for m in moves), price / 4))
+        price = max(price, 1e-3 * worth)
+        broken = sum(violation(point.excess) for point in points)
+        gain = price * (broken - sum(violation(m.excess) for m in moves)) - sum(
+            move.change for move in moves
+        )
+        # A schedule that breaks the energy limits must be left, whatever that costs.
+        sound = horizon.miss(kw) < MARGIN / 4
+        merits = [*merits[-2:], (sum(point.objective for point in points), broken)] if sound else []
+        ceiling = max((cost + price * excess for cost, excess in merits), default=np.inf)
+        stuck = weight * sum(violation(move.excess - FEASIBLE) for move in moves)
+        size = sum(max(abs(point.objective), 1e-3 * worth) for point in points)
+        tolerance = TOLERANCE * (size + 10 * stuck)
+        moved = _line_search(models, points, moves, price, ceiling + tolerance, gain)
+        schedule = Schedule(
+            [
+                Solution(point, model.positions, move.multipliers, old.steps + 1, move.line_duals)
+                for point, model, move, old in zip(
+                    moved or points, models, moves, solutions, strict=True
+                )
+            ],
+            np.array([move.battery_price for move in moves]),
+        )
+        if moved is None:
+            break
+        met = all(
+            p.feasible or m.excess.max() > FEASIBLE for p, m in zip(moved, moves, strict=True)
+        )
+        if abs(gain) < tolerance and met and horizon.miss(_battery_kw(moved, horizon)) < MARGIN / 4:
+            break
+    return schedule
+
+
+def _battery_kw(points: list[Point], horizon: Horizon) -> ndarray:
+    return np.array([point.kva.real[horizon.unit] for point in points])
+
+
+def _propose(
+    instants: list[Instant], horizon: Horizon, kw: ndarray, charging: ndarray | None, weight: float
+) -> tuple[list[Move] | None, ndarray | None]:
+    """The best moves, and which side each battery was held to count its energy on, if any."""
+    batteries = horizon.batteries
+    away = kw - batteries.holding_kw
+    charge, discharge = (horizon.hours * slope for slope in batteries.slopes(kw))
+    bounds = horizon.bounds_kwh(len(kw))
+    slopes = charge, discharge
+    rows = EnergyRows(
+        horizon.unit, away, slopes, None, horizon.start_kwh, *bounds, batteries.rated_kwh
+    )
+    if charging is None:
+        moves = best_moves(instants, rows, weight)
+        if moves is None:
+            return None, None
+        after = away + np.array([move.kva.real[horizon.unit] for move in moves])
+        stored = horizon.start_kwh - np.cumsum(
+            np.maximum(charge * after, discharge * after), axis=0
+        )
+        if ((stored - bounds[1]) / batteries.rated_kwh).max() < MARGIN / 10:
+            return moves, None
+        # Those moves throw energy away, which no battery can.
+        charging = after < 0
+    else:
+        # At rest, either side is exact, so the other one gets its turn.
+        charging = np.where(np.abs(away) < 1e-6 * batteries.kva, ~charging, away < 0)
+    chosen = np.where(charging, charge, discharge)
+    moves = best_moves(instants, replace(rows, chosen=chosen), weight)
+    if moves is None:
+        # The sides leave no way to the end state. Start again from the quickest way there.
+        short = np.broadcast_to(horizon.start_kwh <= batteries.start_kwh, kw.shape)
+        chosen = np.where(short, charge, discharge)
+        return best_moves(instants, replace(rows, chosen=chosen), weight), short
+    return moves, charging
+
+
+def _line_search(
+    models: list[Model],
+    points: list[Point],
+    moves: list[Move],
+    price: float,
+    ceiling: float,
+    gain: float,
+) -> list[Point] | None:
+    """The points some way along the moves at which the merit is low enough."""
+    for length in 0.4 ** np.arange(9):
+        try:
+            trial = [
+                model.evaluate(model.problem.units.clip(point.kva + length * move.kva), point)
+                for model, point, move in zip(models, points, moves, strict=True)
+            ]
+        except NoPowerFlow:
+            continue
+        merit = sum(point.objective + price * violation(point.excess) for point in trial)
+        if merit <= ceiling - 0.05 * length * gain:
+            return trial
+    return None

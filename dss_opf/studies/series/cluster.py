@@ -1,0 +1,136 @@
+"""Run independent blocks on Dask. Workers get the job and return parts, so they share no disk."""
+
+from __future__ import annotations
+
+import logging
+import pickle
+import secrets
+import tempfile
+import threading
+from collections.abc import Generator, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from importlib.metadata import version
+from itertools import islice
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from dss_opf.errors import InputError
+from dss_opf.studies.series.job import Job
+from dss_opf.studies.series.parts import Part
+from dss_opf.studies.series.planner import State
+from dss_opf.studies.series.runner import Runner
+
+LOOPBACK = "127.0.0.1"
+CONNECT_S, FIRST_WORKER_S = 10, 60
+# Blocks in hand for each thread: enough to keep it busy, and few enough to bound the memory.
+BLOCKS_AHEAD = 3
+_RESUME = "Run the same command again to go on from the steps that are kept in --out."
+_worker = threading.local()
+
+
+def run_block(token: str, job: bytes, steps: range, state: State) -> list[Part]:
+    """On a worker: run some steps. Each thread keeps its circuits while the job stays the same."""
+    runner, known = getattr(_worker, "held", (None, None))
+    _worker.held = None, None
+    if known != token:
+        if runner:
+            runner.close()
+        threadpool_limits(1)
+        runner = Runner(pickle.loads(job))
+    assert runner
+    try:
+        parts = list(runner.run(steps, state, lambda: None))
+    except BaseException:
+        runner.close()
+        raise
+    _worker.held = runner, token
+    return parts
+
+
+def run_on_cluster(job: Job, blocks: Iterator[tuple[range, State]]) -> Generator[Part]:
+    """The parts of all the blocks, as they are finished."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "--workers and --scheduler need Dask. Run: pip install 'dss-opf[cluster]'"
+        ) from None
+    from distributed.comm import CommClosedError
+
+    with _client(job) as client:
+        # As a task's result, not as scattered data, the job outlasts the worker that holds it.
+        token = secrets.token_hex(8)
+        shared = client.submit(bytes, pickle.dumps(job), key=f"dss-opf-job-{token}")
+        running = distributed.as_completed()
+        try:
+            while True:
+                threads = max(sum(client.nthreads().values()), job.study.workers)
+                for steps, state in islice(
+                    blocks, max(BLOCKS_AHEAD * threads - running.count(), 0)
+                ):
+                    key = f"dss-opf-steps-{token}-{steps.start}"
+                    running.add(client.submit(run_block, token, shared, steps, state, key=key))
+                if running.is_empty():
+                    return
+                yield from next(running).result()
+        except distributed.KilledWorker:
+            raise InputError(
+                f"The workers died again and again, perhaps for want of memory. {_RESUME}"
+            ) from None
+        except (CancelledError, CommClosedError, OSError):
+            raise InputError(f"The connection to the scheduler was lost. {_RESUME}") from None
+
+
+@contextmanager
+def _client(job: Job) -> Iterator[Any]:
+    import dask
+    import distributed
+
+    address = job.study.scheduler
+    with ExitStack() as stack:
+        if address is None:
+            scratch = tempfile.TemporaryDirectory(prefix="dss-opf-", ignore_cleanup_errors=True)
+            quiet = {"distributed.worker.profile.enabled": False}
+            stack.enter_context(
+                dask.config.set(quiet, temporary_directory=stack.enter_context(scratch))
+            )
+            cluster = distributed.LocalCluster(
+                n_workers=job.study.workers,
+                threads_per_worker=1,
+                processes=True,
+                host=LOOPBACK,
+                dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
+                worker_dashboard_address=None,
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(cluster)
+            yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
+            return
+        try:
+            client = distributed.Client(address, timeout=CONNECT_S, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"No Dask scheduler answers at {address} ({str(error).splitlines()[0]}). "
+                "Start one with `dask scheduler`, or correct --scheduler."
+            ) from None
+        stack.enter_context(client)
+        _check_workers(client, address)
+        yield client
+
+
+def _check_workers(client: Any, address: str) -> None:
+    try:
+        client.wait_for_workers(1, timeout=FIRST_WORKER_S)
+    except TimeoutError:
+        raise InputError(
+            f"The scheduler at {address} has no workers. Start some with `dask worker {address}`."
+        ) from None
+    ours = version("dss-opf")
+    for worker, theirs in client.run(version, "dss-opf", on_error="return").items():
+        if theirs != ours:
+            found = f"dss-opf {theirs}" if isinstance(theirs, str) else "no dss-opf"
+            raise InputError(f"The worker at {worker} has {found}. Install dss-opf {ours} there.")

@@ -1,0 +1,270 @@
+"""A series with every default settled and every table read. It pickles, and needs no disk."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from dss_opf import size_limits
+from dss_opf.errors import InputError, listing
+from dss_opf.network.feeder import Feeder, Network
+from dss_opf.network.storage import Batteries
+from dss_opf.opendss.playback import Programme
+from dss_opf.opendss.profiles import Profile, Shapes, read_batteries, read_shapes
+from dss_opf.opendss.replay import open_replay
+from dss_opf.problem.controls import build_units
+from dss_opf.problem.matching import match_names, resolve
+from dss_opf.problem.objectives import build_objective
+from dss_opf.problem.problem import Problem, build_problem, problem_notes
+from dss_opf.problem.series import SeriesStudy, duration, seconds
+from dss_opf.problem.series_tables import TimeTable, read_prices, read_profiles
+from dss_opf.problem.study import ElementOptions
+
+DAY_S = 86400
+# Up to this many steps, batteries are optimised over the whole study at once.
+MAX_WHOLE_HORIZON = 700
+# Independent steps are handed out in blocks: of at most this many, and this many node voltages.
+BLOCK_STEPS, BLOCK_STEPS_WITH_DIALS, BLOCK_VOLTAGES = 96, 12, 200_000
+# Options that change how a study is run, or where its tables are, but not its result.
+_INCIDENTAL = {"workers", "scheduler", "prices", "profiles", "decimal", "dates"}
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Steps count from 0 here, and from 1 wherever users see them."""
+
+    feeder: Feeder
+    study: SeriesStudy  # with steps, step, mode, horizon and advance filled in
+    programme: Programme
+    steps: int
+    prices: ndarray | None
+    batteries: Batteries  # those that get setpoints
+    notes: tuple[str, ...]
+
+    @property
+    def hours(self) -> float:
+        """The length of a step."""
+        return self.programme.step_s / 3600
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem on the circuit as it stands. Every step has its units, dials and limits."""
+        return build_problem(self.feeder.network, self.study)
+
+    @cached_property
+    def _chosen(self) -> dict[str, ElementOptions]:
+        names = {**self.feeder.network.device_row, **self.feeder.network.adjustable}
+        return resolve(self.study.elements, names, "device, transformer or capacitor")
+
+    def problem_at(self, step: int, network: Network) -> Problem:
+        """The problem at a step, on the network as it is then."""
+        study = self.study
+        if self.prices is not None:
+            study = study.model_copy(update={"price": float(self.prices[step])})
+        units = build_units(network, study, self._chosen)
+        objective = build_objective(network, units, study)
+        return replace(self.problem, network=network, units=units, objective=objective)
+
+    @cached_property
+    def battery_units(self) -> ndarray:
+        """Each battery's row among the units."""
+        return np.flatnonzero(self.problem.units.kind == "storage")
+
+    @cached_property
+    def tracked(self) -> list[str]:
+        """The tap changers and capacitors that we or the feeder's own controls may move."""
+        network, names = self.feeder.network, self.problem.dial_elements
+        if self.programme.live:
+            names += [*(name for name, tap in network.taps.items() if tap.regulated)]
+            names += network.capacitors
+        return list(dict.fromkeys(names))
+
+    @property
+    def has_dials(self) -> bool:
+        """Whether there is any position to choose."""
+        return any(dial.low < dial.high for dial in self.problem.dials)
+
+    @property
+    def counts_operations(self) -> bool:
+        """Whether a position that we choose is priced or limited."""
+        study, names = self.study, self.problem.dial_elements
+        return any(study.operation_cost(n) or study.max_operations(n) < np.inf for n in names)
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether a step is planned together with later ones."""
+        return bool(len(self.batteries)) or self.counts_operations
+
+    @property
+    def sequential(self) -> bool:
+        """Whether each block needs the state that the one before it left."""
+        study = self.study
+        apart = study.battery_end == "same" and study.advance == study.horizon
+        carried = self.programme.live or self.counts_operations
+        return carried or (bool(len(self.batteries)) and not apart)
+
+    def blocks(self) -> list[range]:
+        """The steps that are planned and kept together. They never depend on who runs them."""
+        horizon, advance = self.study.horizon or 0, self.study.advance or 0
+        if not self.looks_ahead:
+            most = BLOCK_STEPS_WITH_DIALS if self.has_dials or self.sequential else BLOCK_STEPS
+            horizon = advance = min(most, 1 + BLOCK_VOLTAGES // len(self.feeder.network.nodes))
+        # The first window that sees the study's end is kept whole.
+        starts = [*range(0, max(self.steps - horizon, 0) + advance, advance), self.steps]
+        return [range(a, b) for a, b in pairwise(starts)]
+
+    def usable(self, parts: list[range]) -> list[range]:
+        """Those of some finished parts that follow on from the start, or from a block's start."""
+        reached = {0} if self.sequential else {block.start for block in self.blocks()}
+        usable = []
+        for steps in sorted(parts, key=lambda steps: steps.start):
+            if steps.start in reached:
+                reached.remove(steps.start)
+                reached.add(steps.stop)
+                usable.append(steps)
+        return usable
+
+    def day(self, step: int | ndarray) -> ndarray:
+        """The day, from 0, in which a step begins."""
+        return np.floor(step * self.programme.step_s / DAY_S + 1e-9).astype(int)
+
+    def identity(self) -> dict[str, object]:
+        """All that the result depends on, by names that can be shown to the user."""
+
+        def digest(*parts: bytes) -> str:
+            return hashlib.sha256(b"".join(parts)).hexdigest()
+
+        profiles = self.programme.profiles.values()
+        options = self.study.model_dump(mode="json", exclude=_INCIDENTAL)
+        return {
+            "feeder": self.feeder.script.fingerprint,
+            "prices": digest(b"" if self.prices is None else self.prices.tobytes()),
+            "profiles": digest(*(repr(p.elements).encode() + p.values.tobytes() for p in profiles)),
+            # The order of the tables counts, since later ones override.
+            **{key: json.dumps(value) for key, value in options.items()},
+        }
+
+
+def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
+    """Settle the clock and read the tables. Bad input is refused here, before any step."""
+    problem = build_problem(feeder.network, study)
+    with open_replay(feeder) as replay:
+        shapes = read_shapes(replay.circuit.dss)
+        stored = problem.units.element[problem.units.kind == "storage"]
+        batteries = read_batteries(replay.circuit.dss, stored)
+    names = [*shapes.elements, *shapes.interval_s, *(f"loadshape.{s}" for s in shapes.interval_s)]
+    kinds = {name.partition(".")[0] for name in shapes.elements}
+    profiles = read_profiles(study, [*names, *(f"{kind}.*" for kind in kinds)])
+    prices = read_prices(study)
+    tables = [table for table in (profiles, prices) if table]
+    mode, step_s, steps, notes = _clock(study, shapes, profiles, prices)
+
+    start = study.start and pd.Timestamp(study.start.replace(tzinfo=None))
+    start = start or next((table.start for table in tables if table.start), None)
+    columns, price = (
+        table.by_step(steps, step_s, start, study.repeat_tables) if table else {}
+        for table in (profiles, prices)
+    )
+    programme = Programme(
+        mode, step_s, study.local_controls == "live", _profiles(columns, shapes, mode)
+    )
+    settled = {"steps": steps, "step": duration(step_s), "mode": mode}
+    settled["start"] = start and start.to_pydatetime()
+    notes = [*feeder.notes, *problem_notes(problem, study), *notes]
+    notes += [note for table in tables for note in table.table.notes]
+    if prices and study.objective != "cost":
+        notes.append("The prices are reported but not optimised for: that needs --objective cost.")
+    job = Job(
+        feeder,
+        study.model_copy(update=settled),
+        programme,
+        steps,
+        price.get("price"),
+        batteries,
+        tuple(notes),
+    )
+    return _with_horizon(job)
+
+
+def _clock(
+    study: SeriesStudy, shapes: Shapes, profiles: TimeTable | None, prices: TimeTable | None
+) -> tuple[str, float, int, list[str]]:
+    """The mode, the length of a step and their number, with notes on what was assumed."""
+    asked_s = study.steps * seconds(study.step) if study.steps and study.step else DAY_S
+    mode, notes = study.mode, []
+    if mode is None:
+        own_yearly = shapes.followed("yearly").items() - shapes.daily.items()
+        mode = "yearly" if own_yearly and (not shapes.daily or asked_s > DAY_S) else "daily"
+        if own_yearly and shapes.daily:
+            notes.append(f"The circuit has daily and yearly shapes. This is --mode {mode}.")
+    followed = shapes.followed(mode)
+    if unplayed := sorted({*shapes.daily, *shapes.yearly} - followed.keys()):
+        notes.append(
+            f"In {mode} mode these have no shape, and stay as they are: {listing(unplayed)}."
+        )
+
+    table = profiles or (None if followed else prices)
+    if study.step:
+        step_s = seconds(study.step)
+    else:
+        intervals = [shapes.interval_s[shape] for shape in followed.values()]
+        step_s = (table and table.interval_s) or min(filter(None, intervals), default=3600.0)
+    length_s = max((shapes.length_s[shape] for shape in followed.values()), default=DAY_S)
+    steps = study.steps
+    if steps is None:
+        steps = max(table.steps_covered(step_s) if table else round(length_s / step_s), 1)
+    size_limits.check_steps(steps)
+    return mode, step_s, steps, notes
+
+
+def _profiles(columns: dict[str, ndarray], shapes: Shapes, mode: str) -> dict[str, Profile]:
+    """Each column goes to the elements that it names, or to those that follow the shape it names."""
+    followers: dict[str, list[str]] = {}
+    for element, shape in shapes.followed(mode).items():
+        followers.setdefault(f"loadshape.{shape}", []).append(element)
+    profiles = {}
+    for column, values in columns.items():
+        wanted = f"loadshape.{column}" if f"loadshape.{column}" in followers else column
+        if wanted in followers:
+            actual = wanted.partition(".")[2] in shapes.actual
+            profiles[column] = Profile(tuple(followers[wanted]), values, actual)
+            continue
+        named = match_names(column, shapes.elements, "load, generator, PV, battery or source")
+        if not (elements := tuple(name for name in named if name not in shapes.fixed)):
+            raise InputError(
+                f"The profile '{column}' would do nothing, since {listing(named)} has "
+                "Status=fixed. Remove the one or the other.",
+                element=named[0],
+            )
+        profiles[column] = Profile(elements, values)
+    return profiles
+
+
+def _with_horizon(job: Job) -> Job:
+    study, notes = job.study, list(job.notes)
+    if not job.looks_ahead:
+        return replace(job, study=study.model_copy(update={"horizon": None, "advance": None}))
+    horizon, advance = study.horizon, study.advance
+    if horizon is None:
+        day = min(max(math.ceil(DAY_S / job.programme.step_s), 2), MAX_WHOLE_HORIZON)
+        if not len(job.batteries):
+            horizon = advance = day
+        elif job.steps <= MAX_WHOLE_HORIZON or job.steps <= day:
+            horizon = job.steps
+        else:
+            horizon = min(2 * day, MAX_WHOLE_HORIZON)
+            notes.append(
+                f"The batteries are planned {horizon} steps ahead; --horizon changes that."
+            )
+    horizon = min(horizon, job.steps)
+    advance = horizon if horizon == job.steps else advance or math.ceil(horizon / 2)
+    update = {"horizon": horizon, "advance": advance}
+    return replace(job, study=study.model_copy(update=update), notes=tuple(notes))

@@ -1,0 +1,152 @@
+"""What a time series found."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dss_opf.network.feeder import Feeder
+from dss_opf.problem.series import SeriesStudy
+from dss_opf.studies.outcome import Status, versions
+from dss_opf.studies.series.job import Job
+from dss_opf.studies.series.parts import Store
+from dss_opf.verify.verdict import Violation
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class SeriesValidation:
+    """OpenDSS's verdict on every step, and on the batteries' energy."""
+
+    passed: bool
+    failed_steps: tuple[int, ...] = field(repr=False)
+    violations: tuple[Violation, ...] = field(repr=False)  # the first few of the first steps
+    violation_count: int
+    max_voltage_error_pu: float
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesOutcome:
+    """Setpoints for every step, OpenDSS's verdict, and the same period without optimisation."""
+
+    status: Status
+    objective: float  # by OpenDSS, with what operations cost
+    lower_bound: float | None
+    gap: float | None
+    # The same, with taps and capacitors held where this result has them at each step.
+    lower_bound_at_positions: float | None
+    gap_at_positions: float | None
+    reason: str  # why the status is not `optimal`
+    validation: SeriesValidation
+    totals: dict[str, float | None]
+    before: dict[str, float | None] = field(repr=False)
+    steps: pd.DataFrame = field(repr=False)
+    storage: pd.DataFrame = field(repr=False)
+    positions: pd.DataFrame = field(repr=False)
+    service_voltages: pd.DataFrame = field(repr=False)
+    notes: tuple[str, ...]
+    seconds: dict[str, float] = field(repr=False)
+    _job: Job = field(repr=False)
+    _store: Store = field(repr=False)
+
+    @property
+    def feeder(self) -> Feeder:
+        """The feeder that was studied."""
+        return self._job.feeder
+
+    @property
+    def _study(self) -> SeriesStudy:
+        return self._job.study
+
+    @property
+    def step_hours(self) -> float:
+        """The length of a step."""
+        return self._job.hours
+
+    @property
+    def unit(self) -> str:
+        """The unit of the objective and its bounds."""
+        return "kWh" if self._job.problem.objective.unit == "kW" else "money"
+
+    def _setpoint_parts(self) -> Iterator[pd.DataFrame]:
+        problem = self._job.problem
+        names = problem.dial_elements
+        one = problem.setpoints(problem.start_kva, dict.fromkeys(names, 0)).to_frame()
+        for steps in self._store.finished():
+            arrays = self._store.get(steps).arrays
+            kva = np.pad(arrays["kva"], ((0, 0), (0, len(names))), constant_values=np.nan * 1j)
+            position = np.full(kva.shape, np.nan)
+            position[:, len(problem.units) :] = arrays["positions"][:, : len(names)]
+            table = one.take(np.tile(np.arange(len(one)), len(steps))).reset_index(drop=True)
+            table.insert(0, "step", np.repeat(np.array(steps) + 1, len(one)))
+            yield table.assign(
+                kw=kva.real.ravel(),
+                kvar=kva.imag.ravel(),
+                position=pd.array(position.ravel(), dtype="Int64"),
+            )
+
+    def _script_parts(self) -> Iterator[str]:
+        yield (
+            "! Setpoints from dss-opf. Redirect this file after the feeder's script, "
+            "and it plays every step.\n"
+        )
+        yield from (self._store.get(steps).script for steps in self._store.finished())
+
+    def _large_table(self, name: str) -> pd.DataFrame:
+        parts = (self._store.table(name, steps) for steps in self._store.finished())
+        return pd.concat([pd.read_parquet(io.BytesIO(part)) for part in parts], ignore_index=True)
+
+    @cached_property
+    def setpoints(self) -> pd.DataFrame:
+        """`step`, `element`, `kw`, `kvar`, `position` and `leg`, in OpenDSS's signs."""
+        return pd.concat(self._setpoint_parts(), ignore_index=True)
+
+    @cached_property
+    def voltages(self) -> pd.DataFrame:
+        """Every node's voltage at every step, by our model, with OpenDSS's beside it."""
+        return self._large_table("voltages")
+
+    @cached_property
+    def branches(self) -> pd.DataFrame:
+        """Every branch's flow, losses and loading at every step, by OpenDSS."""
+        return self._large_table("branches")
+
+    @property
+    def script(self) -> str:
+        """The text of `setpoints.dss`."""
+        return "".join(self._script_parts())
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        validation = asdict(self.validation)
+        return {
+            "format": FORMAT,
+            "command": "series",
+            "feeder": self.feeder.name,
+            "status": self.status.value,
+            "objective": self.objective,
+            "unit": self.unit,
+            "lower_bound": self.lower_bound,
+            "gap": self.gap,
+            "lower_bound_at_positions": self.lower_bound_at_positions,
+            "gap_at_positions": self.gap_at_positions,
+            "reason": self.reason,
+            "steps": self._job.steps,
+            "step_hours": self.step_hours,
+            "validation": {
+                k: list(v) if isinstance(v, tuple) else v for k, v in validation.items()
+            },
+            "totals": self.totals,
+            "before": self.before,
+            "notes": list(self.notes),
+            "options": self._study.model_dump(mode="json"),
+            "seconds": self.seconds,
+            "versions": versions(),
+        }

@@ -1,0 +1,199 @@
+"""Choose the setpoints of some steps, and bound each step's objective."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.network.powerflow import NoPowerFlow
+from dss_opf.problem.problem import Problem
+from dss_opf.solvers.bound import prove, prove_infeasible
+from dss_opf.solvers.discrete import search
+from dss_opf.solvers.horizon import Horizon, Schedule, held, solve_horizon
+from dss_opf.solvers.horizon_bound import priced
+from dss_opf.solvers.horizon_positions import Operations, choose_positions, free_positions
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import Solution
+from dss_opf.studies.series.job import Job
+from dss_opf.studies.stages import Stages
+
+# What the numerical libraries raise when a step defeats them. Only that step is lost.
+NUMERICAL = (NoPowerFlow, RuntimeError, np.linalg.LinAlgError, FloatingPointError)
+# One step that is proved infeasible settles the status, so a block tries only its first few.
+PROOFS_IN_BLOCK = 2
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """What one step hands to the next."""
+
+    kva: ndarray | None  # the last setpoints
+    positions: dict[str, int]  # of the dials' elements
+    stored_kwh: ndarray
+    moved: dict[str, int]  # how far each of those elements has moved today
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One step's setpoints, and what our own model says of them."""
+
+    problem: Problem
+    kva: ndarray
+    positions: dict[str, int]
+    v_pu: ndarray | None  # at every node; None if there is no power flow
+    # A bound on the step's objective plus `battery_prices` times the batteries' kW.
+    bound: float = float("nan")
+    why_no_bound: str = ""
+    battery_prices: ndarray = field(default_factory=lambda: np.zeros(0))
+    infeasible: bool = False  # proved
+
+
+class Planner:
+    """Plans the steps of one job."""
+
+    def __init__(self, job: Job, stages: Stages) -> None:
+        self.job, self.stages, self._base = job, stages, Model.of(job.problem)
+        self._base_at = lru_cache(maxsize=32)(lambda positions: self._base.at(dict(positions)))
+        self._proofs_left = 0
+
+    def _shares_grid(self, problem: Problem) -> bool:
+        own, network = self.job.feeder.network, problem.network
+        return network.branches is own.branches and network.sources is own.sources
+
+    def model(self, problem: Problem, positions: dict[str, int]) -> Model:
+        """A step's model at some positions, on a grid that is kept if it can be."""
+        if not self._shares_grid(problem):
+            return Model.of(problem).at(positions)
+        return replace(self._base_at(tuple(positions.items())), problem=problem)
+
+    def plan(self, first: int, problems: list[Problem], kept: int, state: State) -> Iterator[Plan]:
+        """Plans for the first `kept` of some steps. Independent ones come as they are solved."""
+        self._proofs_left = PROOFS_IN_BLOCK
+        if not self.job.looks_ahead:
+            yield from self._one_by_one(problems, state)
+            return
+        try:
+            with self.stages("optimise"):
+                schedule = self._together(first, problems, state)
+        except NUMERICAL:
+            # Some step has no power flow. The others can still be run, with the batteries at rest.
+            yield from self._one_by_one(problems[:kept], state)
+            return
+        for at, solution in enumerate(schedule.solutions[:kept]):
+            model = self.model(problems[at], solution.positions)
+            yield self.bounded(model, solution, schedule.battery_prices[at])
+
+    def _one_by_one(self, problems: list[Problem], state: State) -> Iterator[Plan]:
+        job, like = self.job, None
+        kva, positions = state.kva, state.positions
+        for problem in problems:
+            model = free = self.model(problem, positions)
+            if job.looks_ahead:
+                model = held(free, job.battery_units, job.batteries.holding_kw)
+                model = replace(model, problem=replace(model.problem, dials=()))
+            try:
+                with self.stages("optimise"):
+                    # A search must not depend on more than a resumed run knows.
+                    like = search(model, kva) if job.has_dials else search(model, like=like)
+            except NUMERICAL:
+                like = None
+                plan = self.unsolved(model)
+            else:
+                plan = self.bounded(free, like, np.zeros(len(job.batteries)))
+            kva, positions = plan.kva, plan.positions
+            yield plan
+
+    def unsolved(self, model: Model) -> Plan:
+        """What OpenDSS is given at a step that our own power flow cannot solve."""
+        prices = np.zeros(len(self.job.batteries))
+        problem = model.problem
+        return Plan(problem, problem.start_kva, model.positions, None, battery_prices=prices)
+
+    def _together(self, first: int, problems: list[Problem], state: State) -> Schedule:
+        job, units = self.job, self.job.battery_units
+        kw = np.tile(job.batteries.holding_kw, (len(problems), 1))
+
+        def model_at(at: int, positions: dict[str, int]) -> Model:
+            return held(self.model(problems[at], positions), units, kw[at])
+
+        def with_positions() -> list[Solution]:
+            if job.counts_operations:
+                operations = self.operations(first, len(problems), state)
+                return choose_positions(model_at, state.positions, operations)
+            return free_positions(model_at, len(problems), state.positions)
+
+        def with_batteries(solutions: list[Solution]) -> Schedule:
+            pairs = zip(problems, solutions, strict=True)
+            models = [self.model(problem, solution.positions) for problem, solution in pairs]
+            horizon = Horizon(
+                job.batteries, units, job.hours, state.stored_kwh, job.study.battery_end
+            )
+            return solve_horizon(models, solutions, horizon)
+
+        if not len(units):
+            return Schedule(with_positions(), kw)
+        schedule = with_batteries(with_positions())
+        if not job.has_dials:
+            return schedule
+        # The positions were chosen with the batteries at rest. Choose again, with them at work.
+        kw[:] = [solution.point.kva.real[units] for solution in schedule.solutions]
+        again = with_positions()
+        if [s.positions for s in again] == [s.positions for s in schedule.solutions]:
+            return schedule
+        return min(schedule, with_batteries(again), key=lambda each: self._rank(each, state))
+
+    def _rank(self, schedule: Schedule, state: State) -> tuple[int, float]:
+        study, solutions = self.job.study, schedule.solutions
+        cost = self.job.hours * sum(solution.point.objective for solution in solutions)
+        for name, position in state.positions.items():
+            path = [position, *(solution.positions[name] for solution in solutions)]
+            cost += study.operation_cost(name) * np.abs(np.diff(path)).sum()
+        return sum(not solution.point.feasible for solution in solutions), cost
+
+    def operations(self, first: int, count: int, state: State) -> Operations:
+        """The price of each dial's moves over some steps, and what is left of its allowance."""
+        job, study, dials = self.job, self.job.study, self.job.problem.dials
+        day = job.day(first + np.arange(count)) - job.day(first)
+        cost = [sum(map(study.operation_cost, dial.elements)) / job.hours for dial in dials]
+        allowed = np.tile([study.max_operations(d.elements[0]) for d in dials], (day[-1] + 1, 1))
+        if first and job.day(first - 1) == job.day(first):
+            allowed[0] -= [max(state.moved[name] for name in dial.elements) for dial in dials]
+        return Operations(np.array(cost), day, np.maximum(allowed, 0.0))
+
+    def bounded(self, model: Model, solution: Solution, prices: ndarray) -> Plan:
+        """A solution as a plan, with a bound at its positions, or a proof that there is none."""
+        job, point = self.job, solution.point
+        plan = Plan(
+            model.problem,
+            point.kva,
+            solution.positions,
+            point.flow.node_v_pu,
+            battery_prices=prices,
+        )
+        if job.study.method == "local" or job.programme.live:
+            return plan
+        try:
+            with self.stages("bound"):
+                if not point.feasible:
+                    self._proofs_left -= 1
+                    tried = self._proofs_left >= 0 and not job.has_dials
+                    return replace(plan, infeasible=tried and prove_infeasible(model, solution))
+                if not model.scale_kva.any():
+                    # There is nothing to choose.
+                    return replace(
+                        plan, bound=point.objective + prices @ point.kva.real[job.battery_units]
+                    )
+                if prices.any():
+                    model = priced(model, job.battery_units, prices)
+                    value = point.objective + prices @ point.kva.real[job.battery_units]
+                    solution = replace(solution, point=replace(point, objective=value))
+                found = prove(model, solution, job.study.gap)
+        except NUMERICAL:
+            return replace(plan, why_no_bound="the proof failed numerically")
+        if found.value is None:
+            return replace(plan, why_no_bound=found.reason)
+        return replace(plan, bound=found.value)
