@@ -1,0 +1,1 @@
+"""How much more PV fits: at each bus alone, and at many at once."""

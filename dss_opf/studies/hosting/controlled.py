@@ -1,0 +1,139 @@
+"""With control: maximise the new PV over the study's controls, and have OpenDSS confirm it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.network.powerflow import NoPowerFlow
+from dss_opf.opendss.new_pv import Bench
+from dss_opf.problem.hosting import Host
+from dss_opf.problem.hosting_sites import Site
+from dss_opf.problem.limits import TOLERANCE
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import Solution
+from dss_opf.solvers.rounding import relax_and_round
+from dss_opf.studies.hosting.figure import CAP, COLLAPSE, UNCONFIRMED, Figure, Stop, place
+from dss_opf.studies.hosting.uncontrolled import LEAST_KW
+from dss_opf.studies.hosting.worst_cases import worst_cases
+from dss_opf.verify.judge import judge
+
+# The solver aims this far inside each limit, so that OpenDSS finds it met without a tolerance.
+MARGIN = TOLERANCE / 2
+# Near voltage collapse OpenDSS gives up before our power flow does. Each retreat keeps this share.
+RETREAT, MAX_RETREATS = 0.85, 12
+# Each case of exporting sites costs a whole optimisation, so only the worst few are tried.
+CASES, MAX_PASSES = 8, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """An optimisation, and the figure that OpenDSS made of it."""
+
+    figure: Figure
+    model: Model | None = None
+    solution: Solution | None = None
+
+    @property
+    def passed(self) -> bool:
+        """Whether OpenDSS confirmed it."""
+        return self.figure.setpoints is not None
+
+
+def maximise(
+    host: Host,
+    bench: Bench,
+    sites: list[Site],
+    most_kw: ndarray,
+    start_kw: ndarray,
+    like: Solution | None = None,
+) -> Attempt:
+    """The largest share of `most_kw` found. The controls start as in `like`, or as they stand."""
+    place(bench, host.network, sites)
+    count, stop = len(sites), CAP
+    for _ in range(MAX_RETREATS):
+        problem = host.problem(sites, most_kw, controlled=True)
+        model, own = Model.of(problem).loosened(-MARGIN), len(problem.units) - count
+        start = np.append((like.point.kva if like else problem.start_kva)[:own], start_kw)
+        try:
+            solution = relax_and_round(model.at(like.positions) if like else model, start)
+        except NoPowerFlow:
+            break
+        point, kw = solution.point, solution.point.kva.real[own:]
+        if point.excess.max(initial=0) > TOLERANCE:
+            stop = _unmet(host, model, solution)
+            if stop.already_broken or kw.sum() < LEAST_KW:
+                break
+            # The solver has lost its way among large values.
+            most_kw = RETREAT**3 * kw * (most_kw > 0)
+            continue
+        setpoints = problem.setpoints(point.kva, solution.positions)
+        reading = bench.run(setpoints)
+        if judge(problem, setpoints, reading, point.flow.node_v_pu).passed:
+            figure = Figure.confirmed(bench, problem.network, setpoints, reading, count)
+            if kw.sum() < most_kw.sum() * (1 - 1e-6):
+                worth = solution.multipliers
+                stop = Stop.at(problem, int(worth.argmax())) if worth.any() else COLLAPSE
+            return Attempt(replace(figure, stop=stop), model.at(solution.positions), solution)
+        stop = UNCONFIRMED if reading.converged else COLLAPSE
+        most_kw = RETREAT * kw * (most_kw > 0)
+    return Attempt(Figure.nothing(count, stop))
+
+
+def _unmet(host: Host, model: Model, solution: Solution) -> Stop:
+    row, limits = int(solution.point.excess.argmax()), model.problem.limits
+    return Stop.at(model.problem, row, bool(limits.excess(host.values(limits))[row] > TOLERANCE))
+
+
+def alone(host: Host, bench: Bench, site: Site, cap_kw: float, without: Figure) -> Figure:
+    """The most PV that one site can take. Leaving the controls alone is a choice too."""
+    found = maximise(host, bench, [site], np.array([cap_kw]), without.kva.real).figure
+    if found.kw < without.kw:
+        return without
+    return found if found.kw >= LEAST_KW else Figure.nothing(1, found.stop)
+
+
+def together(host: Host, bench: Bench, sites: list[Site], most_kw: ndarray) -> Figure:
+    """The largest share of `most_kw` for which each case tried has setpoints that hold."""
+    host, nothing, count = host.uncurtailed(), 0 * most_kw, len(sites)
+    idle = maximise(host, bench, sites, nothing, nothing)
+    if not idle.passed:
+        return idle.figure
+    stop, cases = None, np.zeros((0, count))
+    for _ in range(MAX_PASSES):
+        full = maximise(host, bench, sites, most_kw, nothing, idle.solution)
+        if full.model is None or full.solution is None or full.figure.kw < LEAST_KW:
+            stop = full.figure.stop
+            break
+        kw, stop = full.figure.kva.real, stop or full.figure.stop
+        cases = np.unique(np.vstack([cases, _hardest(full.model, full.solution, count)]), axis=0)
+        share = 1.0
+        for case in cases:
+            wanted = share * case * kw
+            found = maximise(host, bench, sites, wanted, wanted, full.solution).figure
+            if found.kw < wanted.sum() * (1 - 1e-6):
+                share, stop = 0.995 * share * found.kw / wanted.sum(), found.stop
+            if not share:
+                break
+        if share == 1:
+            return replace(full.figure, stop=stop, cases=len(cases) + 2)
+        most_kw = share * kw
+    return Figure.nothing(count, stop or CAP)
+
+
+def _hardest(model: Model, solution: Solution, count: int) -> ndarray:
+    """The cases that break the limits most if the controls stay as they are for all at once."""
+    kva = solution.point.kva
+    cases = worst_cases(model, kva, count)
+    cases = cases[(cases < 1).any(axis=1)]
+
+    def excess(case: ndarray) -> float:
+        shares = np.append(np.ones(len(kva) - count), case)
+        try:
+            return float(model.evaluate(kva * shares, solution.point).excess.max(initial=-1))
+        except NoPowerFlow:
+            return np.inf
+
+    return cases[np.argsort([-excess(case) for case in cases], kind="stable")[:CASES]]

@@ -1,0 +1,138 @@
+"""A hosting study, from the chosen buses to the figures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.errors import listing
+from dss_opf.network.feeder import Feeder
+from dss_opf.opendss.new_pv import Bench
+from dss_opf.opendss.replay import open_replay
+from dss_opf.problem.hosting import Host, HostingStudy
+from dss_opf.problem.hosting_sites import Site, choose_sites
+from dss_opf.problem.problem import build_problem, problem_notes
+from dss_opf.studies.hosting import controlled, uncontrolled
+from dss_opf.studies.hosting.figure import CAP, DEAD, Figure
+from dss_opf.studies.hosting.outcome import Figures, HostingOutcome
+from dss_opf.studies.stages import Stages
+from dss_opf.studies.trial import as_it_stands
+from dss_opf.verify.verdict import Validation
+
+
+def host_study(feeder: Feeder, study: HostingStudy, stages: Stages) -> HostingOutcome:
+    """Each chosen bus alone and all of them at once, without control and then with it."""
+    network, problem = feeder.network, build_problem(feeder.network, study)
+    sites = choose_sites(network, feeder.opendss_v_pu, study.at)
+    sharing = [site for site in sites if len(site.legs)]
+    if study.at is None:
+        served = set(network.devices.bus[network.devices.kind == "load"])
+        sharing = [site for site in sharing if site.bus in served] or sharing
+    with open_replay(feeder) as replay:
+        start, before = as_it_stands(replay, problem)
+        host = Host.of(network, study, start.v_pu, start.amps, start.source_kva.real)
+        figures = {"": _without_control(host, Bench(replay), sites, sharing, stages)}
+    if study.control:
+        with open_replay(feeder) as replay:
+            found = _with_control(host, Bench(replay), sharing, figures[""], stages)
+        figures["controlled_"] = found
+    unset = problem_notes(problem, study.model_copy(update={"control": _besides_pv(study)}))
+    notes = (*feeder.notes, *unset, *_notes(study, before, sites, figures))
+    seconds = dict(stages.seconds)
+    return HostingOutcome(before, notes, seconds, feeder, study, sites, sharing, figures)
+
+
+def _besides_pv(study: HostingStudy) -> tuple[str, ...]:
+    """There is always PV to control: the new system."""
+    return tuple(control for control in study.control if control != "pv")
+
+
+def _counted(stages: Stages, name: str, sites: list[Site]) -> Iterator[Site]:
+    with stages(name):
+        for done, site in enumerate(sites, 1):
+            yield site
+            if stages.progress:
+                stages.progress(name, done, len(sites))
+
+
+def _cap_kw(host: Host, site: Site) -> float:
+    return host.study.max_kw or site.cap_kw(host.network)
+
+
+def _without_control(
+    host: Host, bench: Bench, sites: list[Site], sharing: list[Site], stages: Stages
+) -> Figures:
+    alone = {
+        site: uncontrolled.alone(host, bench, site, _cap_kw(host, site))
+        if len(site.legs)
+        else Figure.nothing(1, DEAD)
+        for site in _counted(stages, "each bus without control", sites)
+    }
+    with stages("export limits without control"):
+        return _shared(partial(uncontrolled.together, host, bench), host, alone, sharing)
+
+
+def _with_control(
+    host: Host, bench: Bench, sharing: list[Site], without: Figures, stages: Stages
+) -> Figures:
+    alone = {
+        site: controlled.alone(host, bench, site, _cap_kw(host, site), without.alone[site])
+        if len(site.legs)
+        else without.alone[site]
+        for site in _counted(stages, "each bus with control", list(without.alone))
+    }
+    with stages("export limits with control"):
+        found = _shared(partial(controlled.together, host, bench), host, alone, sharing)
+    # Leaving the controls alone is a choice too.
+    return replace(without, alone=alone) if found.together.kw < without.together.kw else found
+
+
+def _shared(
+    together: Callable[[list[Site], ndarray], Figure],
+    host: Host,
+    alone: dict[Site, Figure],
+    sharing: list[Site],
+) -> Figures:
+    """Export limits for the sites that have any room. None is above what fits there alone."""
+    roomy = [site for site in sharing if alone[site].kw > 0]
+    if not roomy:
+        return Figures(alone, Figure.nothing(0, alone[sharing[0]].stop if sharing else DEAD), [])
+    most_kw = np.array([alone[site].kw for site in roomy])
+    tightest = alone[roomy[int(most_kw.argmin())]]
+    if host.study.sharing == "equal":
+        most_kw[:] = tightest.kw
+    found = together(roomy, most_kw)
+    return Figures(alone, replace(found, stop=tightest.stop) if found.stop == CAP else found, roomy)
+
+
+def _notes(
+    study: HostingStudy, before: Validation, sites: list[Site], figures: dict[str, Figures]
+) -> list[str]:
+    notes = []
+    if before.violations:
+        remedy = (
+            f"Those may get worse by {study.tolerate:g}."
+            if study.tolerate
+            else "Without control, PV fits only where it mends them all. To see the room beyond "
+            "them, widen the limits or give --tolerate 0.005."
+        )
+        count = len(before.violations)
+        notes.append(
+            f"As it stands the feeder breaks {count} limit{'s' * (count > 1)}. "
+            f"{before.violations[0]} {remedy}"
+        )
+    rows = list(zip(sites, *(each.alone.values() for each in figures.values()), strict=True))
+    capped = [site.name for site, *found in rows if any(f.stop == CAP for f in found)]
+    if capped:
+        notes.append(f"No limit binds below the cap (--max-kw) at: {listing(capped)}.")
+    loaded = [site.name for site, *found in rows if any(f.loading > 1 for f in found)]
+    if loaded and study.ratings == "off":
+        notes.append(
+            f"Ratings are not limited, and a branch is overloaded by the figure at: "
+            f"{listing(loaded)}. Give --ratings normal."
+        )
+    return notes

@@ -1,0 +1,152 @@
+"""Without control: raise the new PV in OpenDSS itself, until a limit stops it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.opendss.new_pv import Bench
+from dss_opf.problem.hosting import Host
+from dss_opf.problem.hosting_sites import Site
+from dss_opf.problem.limits import TOLERANCE
+from dss_opf.problem.problem import Problem
+from dss_opf.solvers.model import Model
+from dss_opf.studies.hosting.figure import (
+    CAP,
+    COLLAPSE,
+    UNCONFIRMED,
+    Figure,
+    Stop,
+    place,
+    round_down,
+)
+from dss_opf.studies.hosting.worst_cases import worst_cases
+from dss_opf.verify.judge import judge, limit_values
+
+# The search ends with its bracket this narrow, as a share of the figure.
+PRECISION = 5e-4
+# This much more than a figure must fail.
+MORE = 1.01
+FIRST_SHARE, GROWTH, LEAST_KW = 1e-3, 4.0, 1e-3
+MAX_PASSES = 8
+
+# Each limit's excess at a share of the most kW, or None where OpenDSS finds no solution.
+Excess = Callable[[float], ndarray | None]
+
+
+def first_crossing(excess: Excess, start: ndarray, least: float) -> tuple[float, Stop | int]:
+    """The share, up to 1, at which a limit first breaks, and which limit that is.
+
+    Steps follow each limit's secant. That falls short of where a rising voltage meets its limit,
+    so it cannot jump over a range in which the voltage is too high and then falls again.
+    A limit that is broken at the `start` counts from when it is first met.
+    """
+    allowed = np.where(start <= TOLERANCE, np.maximum(start, 0), np.inf)
+    low, at_low, high, share = 0.0, start, np.inf, FIRST_SHARE
+    stop: Stop | int = CAP
+    while True:
+        now, earlier, at_earlier = excess(share), low, at_low
+        if now is None:
+            high, stop, guess = share, COLLAPSE, np.inf
+        else:
+            broken = now > allowed
+            rise = (now - at_earlier) / (share - earlier)
+            rising = broken if broken.any() else (rise > 0) & np.isfinite(allowed)
+            crossings = share - (now - allowed)[rising] / rise[rising]
+            guess = crossings.min(initial=np.inf)
+            if broken.any():
+                high, stop = share, int(np.flatnonzero(rising)[crossings.argmin()])
+            else:
+                if (rise[np.isinf(allowed)] >= 0).any():
+                    return low, stop  # More PV makes a broken limit worse.
+                low, at_low = share, now
+                allowed[now <= 0] = 0.0
+        if low >= 1 or high <= max(low * (1 + PRECISION), least):
+            return low, stop
+        if np.isfinite(high):
+            # Keeping off the ends makes the bracket close from both sides.
+            edge = max(min(0.9 * PRECISION * low, (high - low) / 2), (high - low) / 20)
+            inside = low <= guess <= high
+            share = min(max(guess, low + edge), high - edge) if inside else (low + high) / 2
+        else:
+            share = min(max(guess, low * (1 + 0.9 * PRECISION)), GROWTH * low, 1.0)
+
+
+class _Trials:
+    """OpenDSS's runs of one problem."""
+
+    def __init__(self, host: Host, bench: Bench, sites: list[Site], most_kw: ndarray) -> None:
+        self.problem: Problem = host.problem(sites, most_kw, controlled=False)
+        self.bench, limits = bench, self.problem.limits
+        self.start = limits.excess(host.values(limits))
+        place(bench, host.network, sites)
+
+    def excess(self, kw: ndarray) -> ndarray | None:
+        reading = self.bench.run(self.problem.setpoints(kw + 0j, {}))
+        if not reading.converged:
+            return None
+        return self.problem.limits.excess(limit_values(self.problem, reading))
+
+    def holds(self, kw: ndarray) -> bool:
+        excess = self.excess(kw)
+        return excess is not None and bool((excess <= np.clip(self.start, 0, TOLERANCE)).all())
+
+    def figure(self, kw: ndarray, stop: Stop | int) -> Figure:
+        """The figure `kw`, if the validator passes it; otherwise none, and why."""
+        problem, worst = self.problem, int(self.start.argmax()) if len(self.start) else 0
+        stop = stop if isinstance(stop, Stop) else Stop.at(problem, stop)
+        if kw.any():
+            setpoints = problem.setpoints(kw + 0j, {})
+            reading = self.bench.run(setpoints)
+            if judge(problem, setpoints, reading, None).passed:
+                found = Figure.confirmed(self.bench, problem.network, setpoints, reading, len(kw))
+                return replace(found, stop=stop)
+            stop = UNCONFIRMED
+        if (self.start > TOLERANCE).any():
+            stop = Stop.at(problem, worst, already_broken=True)
+        return Figure.nothing(len(kw), stop)
+
+
+def alone(host: Host, bench: Bench, site: Site, cap_kw: float) -> Figure:
+    """The most PV at unity power factor that one site can take."""
+    most_kw = np.array([cap_kw])
+    trials = _Trials(host, bench, [site], most_kw)
+    share, stop = first_crossing(
+        lambda share: trials.excess(share * most_kw), trials.start, LEAST_KW / cap_kw
+    )
+    kw = most_kw if share >= 1 else round_down(share * most_kw)
+    # A load's model can jump, and OpenDSS can miss one solution among many that it finds.
+    while 0 < kw[0] < cap_kw and trials.holds(np.minimum(MORE * kw, most_kw)):
+        kw = np.minimum(MORE * kw, most_kw)
+    return trials.figure(kw, CAP if kw[0] >= cap_kw else stop)
+
+
+def together(host: Host, bench: Bench, sites: list[Site], most_kw: ndarray) -> Figure:
+    """The largest share of `most_kw` that holds whichever of the sites export."""
+    trials = _Trials(host, bench, sites, most_kw)
+    if (trials.start > TOLERANCE).any():
+        return trials.figure(0 * most_kw, CAP)
+    model = Model.of(trials.problem)
+    kw, cases = most_kw, np.ones((1, len(sites)))
+    stop: Stop | int = CAP
+    failing = cases
+    for _ in range(MAX_PASSES):
+        for case in failing:
+            if not trials.holds(case * kw):
+                full = case * kw
+                share, stop = first_crossing(
+                    lambda share, full=full: trials.excess(share * full),  # type: ignore[misc]
+                    trials.start,
+                    LEAST_KW / kw.max(),
+                )
+                kw = round_down(share * kw)
+        if not kw.any():
+            break
+        cases = np.unique(np.vstack([cases, worst_cases(model, kw + 0j)]), axis=0)
+        failing = np.array([case for case in cases if not trials.holds(case * kw)])
+        if not len(failing):
+            return replace(trials.figure(kw, stop), cases=len(cases))
+    return trials.figure(0 * kw, stop)
