@@ -68,10 +68,11 @@ class Units(Table):
             index.append([2 * unit, 2 * unit + 1])
             weight.append([-slope[unit], np.full(len(unit), sign)])
         sharing = np.flatnonzero(self.shares_curtailment)
-        share = 1 / self.available_kw[sharing]
+        sharing = sharing[np.argsort(-self.available_kw[sharing], kind="stable")]
+        largest, others = np.repeat(sharing[:1], len(sharing[1:])), sharing[1:]
         for sign in (1.0, -1.0):
-            index.append([2 * sharing[:-1], 2 * sharing[1:]])
-            weight.append([sign * share[:-1], -sign * share[1:]])
+            index.append([2 * largest, 2 * others])
+            weight.append([sign / self.available_kw[largest], -sign / self.available_kw[others]])
         return np.hstack(index), np.hstack(weight)
 
     def linear_rows(self) -> Sparse:

@@ -151,7 +151,7 @@ def _branching(state: _Search, best: Solution, optimism: float) -> Branching:
     curvature = expansion.curvature(best.multipliers * point.feasible)
     tolerance = 1e3 * local.precision(model, point) + 1e-6 * state.weight * violation(point.excess)
     return Branching(
-        local.program_for(expansion, curvature),
+        local.program_for(expansion, curvature, reused=True),
         region,
         point.excess - optimism,
         state.weight,

@@ -17,7 +17,11 @@ from numpy import ndarray
 
 from dss_opf.solvers.region import Region
 
-MAX_ITERATIONS = 60
+MAX_ITERATIONS = 80
+# A start that has made little headway by this iteration is given up.
+CRAWLING = 8
+# If rounding stops the method short, a point within this factor of the tolerance serves.
+NEAR_ENOUGH = 100.0
 # Rows are in per unit, and a whole step moves them by about a hundredth of that.
 ROW_SCALE = 100.0
 # The region's rows are elastic too, so that two opposed rows leave an interior; this much dearer.
@@ -59,10 +63,30 @@ def minimise(
     tolerance: float,
     warm: Answer | None = None,
 ) -> Answer:
-    """Mehrotra's predictor and corrector, to within `tolerance` of the least cost.
+    """Solve the program to within `tolerance`. `warm` holds the multipliers of a similar one.
 
-    Each row has a slack s with dual z, and an excess t with dual y = weight - z. `warm` holds
-    the multipliers of a similar program.
+    A start with small multipliers is quick if the rows can be met, and crawls if they cannot.
+    """
+    broken = warm is not None and warm.duals.max(initial=0) > 0.5 * weight
+    for start in [] if broken else [warm, None] if warm else [None]:
+        answer = _iterate(program, offset, region, weight, tolerance, start, False)
+        if answer.converged:
+            return answer
+    return _iterate(program, offset, region, weight, tolerance, None, True)
+
+
+def _iterate(
+    program: Program,
+    offset: ndarray,
+    region: Region,
+    weight: float,
+    tolerance: float,
+    warm: Answer | None,
+    pessimistic: bool,
+) -> Answer:
+    """Mehrotra's predictor and corrector.
+
+    Each row has a slack s with dual z, and an excess t with dual y = weight - z.
     """
     size, count, index = region.size, len(offset), region.index
     flat, bent = index.ravel(), region.bend.any()
@@ -77,7 +101,8 @@ def minimise(
     s, t, z, y = state
     if warm is None:
         s[:] = np.maximum(-values, 0.5)
-        z[:] = np.minimum(0.5 * typical / s, cap / 2)
+        product = max(typical, weight / ROW_SCALE) if pessimistic else typical
+        z[:] = np.minimum(0.5 * product / s, cap / 2)
     else:
         s[:] = np.maximum(-values, 1e-2)
         z[:] = np.append(warm.duals / ROW_SCALE, warm.region_duals)
@@ -86,8 +111,9 @@ def minimise(
     t[:] = s * z / y
     s += np.maximum(t - values - s, 0)
     x, moved, remaining = np.zeros(size), np.zeros(count), 1.0
+    nearest, best = np.inf, Answer(x, moved, np.zeros(len(cap) - count), False)
 
-    for _ in range(MAX_ITERATIONS):
+    for iteration in range(MAX_ITERATIONS):
         at = x[index]
         slope = region.slope + 2 * region.bend * at
         values[:count] = ROW_SCALE * (offset + moved)
@@ -97,10 +123,23 @@ def minimise(
         gap = float(products.sum())
         dual = program.gradient + program.pull(x, ROW_SCALE * z[:count])
         dual += np.bincount(flat, (slope * z[count:]).ravel(), size)
-        if gap < tolerance and np.abs(residual).max() < 1e-8:
-            settled = np.abs(dual).max() < 1e-6 * (typical + z.max()) + tolerance
+        # Where rows stay broken, their price sets how precisely the cost can be known.
+        enough = tolerance + 1e-9 * float(cap[:count] @ np.maximum(values[:count], 0))
+        if gap < enough and np.abs(residual).max() < 1e-8:
+            settled = np.abs(dual).max() < 1e-6 * (typical + z.max()) + enough
             if settled or remaining < 1e-12:
                 return Answer(x, ROW_SCALE * z[:count], z[count:].copy(), True)
+        if max(gap / enough, 1e8 * np.abs(residual).max()) < nearest:
+            nearest = max(gap / enough, 1e8 * np.abs(residual).max())
+            best = Answer(x, ROW_SCALE * z[:count], z[count:].copy(), nearest < NEAR_ENOUGH)
+        elif nearest < NEAR_ENOUGH:
+            break  # Rounding in the factorisation has taken over.
+        if (
+            iteration >= CRAWLING
+            and remaining > 0.3 * 0.8 ** (iteration - CRAWLING)
+            and not pessimistic
+        ):
+            break
 
         theta = 1 / (s / z + t / y)
         added = theta[count:] * slope[:, None] * slope[None, :]
@@ -122,7 +161,7 @@ def minimise(
                 length = min(1.0, reach)
                 after = state + length * step
                 centring = max(float(np.vdot(after[:2], after[2:])) / gap, 0.0) ** 3
-                aim = max(centring * gap, 0.05 * tolerance) / products.size
+                aim = max(centring * gap, 0.05 * enough) / products.size
                 target = aim - products - length * step[:2] * step[2:]
                 if bent:
                     residual[count:] += length**2 * (region.bend * along**2).sum(axis=0)
@@ -131,4 +170,4 @@ def minimise(
         length = min(1.0, 0.995 * reach)
         state += length * step
         x, moved, remaining = x + length * dx, moved + length * shift, remaining * (1 - length)
-    return Answer(x, ROW_SCALE * z[:count], z[count:].copy(), False)
+    return best

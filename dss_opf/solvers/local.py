@@ -52,7 +52,9 @@ def solve_local(
     solution = replace(solution, multipliers=multipliers)
     for weight in WEIGHTS:
         solution = _descend(model, solution, weight * model.worth)
-        if solution.point.feasible or not insist:
+        # Past this much excess, any point that met the limits would have been cheaper already.
+        hopeless = weight * violation(solution.point.excess) > 10
+        if solution.point.feasible or hopeless or not insist:
             break
     return solution
 
@@ -62,9 +64,9 @@ def precision(model: Model, point: Point) -> float:
     return TOLERANCE * max(abs(point.objective), 1e-3 * model.worth)
 
 
-def program_for(expansion: Expansion, curvature: Curvature) -> AnyProgram:
-    """The quadratic model, in the form that suits its size."""
-    dense = len(expansion.gradient_x) <= DENSE_VARIABLES
+def program_for(expansion: Expansion, curvature: Curvature, *, reused: bool = False) -> AnyProgram:
+    """The quadratic model, in the form that suits its size. Reuse favours the dense form."""
+    dense = len(expansion.gradient_x) <= DENSE_VARIABLES * (1 + reused)
     return (DenseProgram if dense else SparseProgram)(expansion, curvature)
 
 
@@ -115,6 +117,8 @@ def _descend(model: Model, solution: Solution, weight: float) -> Solution:
                 return Solution(point, model.positions, multipliers, steps, line_duals)
             trial = _moved(model, point, length * step.x)
         point = trial
+        if stuck and gain < LAST_GAIN * (stuck + abs(point.objective)) and not _off_region(region):
+            break
         if whole and point.feasible and abs(gain) < tolerance * LAST_GAIN / TOLERANCE:
             break
     return Solution(point, model.positions, multipliers, steps, line_duals)

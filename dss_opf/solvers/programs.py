@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.linalg import eigh, lapack
 from scipy.sparse.linalg import splu
 
+from dss_opf.network.realform import real_diagonal
 from dss_opf.solvers.expansion import Curvature, Expansion
 
 
@@ -92,7 +93,10 @@ class SparseProgram:
         self.hessian = sparse.block_array(blocks, format="csr")
         self.every_row = sparse.hstack([expansion.rows_v, expansion.rows_x], format="csr")
         self.chosen, self.chosen_t = self.every_row[:0], self.every_row[:0].T
-        # Unknowns dV, λ and x. The Jacobian stands on the diagonal, where it makes good pivots.
+        # Unknowns dV, λ and x. The Jacobian stands on the diagonal, each node's equation turned
+        # so that its own admittance is real. Those pivots are more accurate than any chosen by size.
+        turn = real_diagonal(np.exp(-1j * np.angle(expansion.model.grid.y.diagonal())), 0.0)
+        jacobian, columns = turn @ jacobian, turn @ columns
         system = sparse.block_array(
             [
                 [jacobian, None, columns],
@@ -108,6 +112,9 @@ class SparseProgram:
         np.maximum.at(
             last, np.repeat(np.arange(len(last)), np.diff(touched.indptr)), rank[touched.indices]
         )
+        # A setpoint that all the others follow goes last, or it would tie them all together.
+        lines = expansion.model.problem.units.lines[0]
+        last[np.bincount(lines.ravel(), minlength=len(last)) > 4] = len(rank)
         self.place = np.argsort(np.argsort(np.concatenate([rank, rank, last]), kind="stable"))
         ends = self.place[system.row], self.place[system.col]
         self.system = sparse.csc_array((system.data, ends), shape=system.shape)
@@ -155,7 +162,7 @@ class SparseProgram:
         matrix = self.system + sparse.csc_array(
             (np.append(limits.data, values), ends), self.system.shape
         )
-        factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=PIVOT, relax=1, panel_size=1)
+        factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1)
         setpoints = self.place[2 * count :]
 
         def solve(right: ndarray) -> ndarray:
@@ -167,4 +174,3 @@ class SparseProgram:
 
 
 AnyProgram = DenseProgram | SparseProgram
-PIVOT = 1e-3

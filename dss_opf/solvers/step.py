@@ -56,8 +56,6 @@ def best_step(
         limited = program.with_rows(rows)
         warm = like and replace(like.answer, duals=like.multipliers[rows])
         answer = minimise(limited, excess[rows], region, weight, tolerance, warm)
-        if warm and not answer.converged:
-            answer = minimise(limited, excess[rows], region, weight, tolerance)
         after = excess + program.all_rows(answer.x)
         if not (after[~chosen] > FEASIBLE / 10).any():
             break
