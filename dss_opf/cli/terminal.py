@@ -31,6 +31,8 @@ def run(
     out: Path | None,
     as_json: bool,
     quiet: bool,
+    *,
+    resumes: bool = False,
 ) -> None:
     """Do the work, write its result's `files` to `out`, show it, and exit with its code."""
     from dss_opf.cli.progress import watching
@@ -47,7 +49,7 @@ def run(
                 progress("write", 0, 0)
                 result.write(out)
     except KeyboardInterrupt:
-        _complain("Interrupted.")
+        _complain("Interrupted." + " The same command resumes it." * (resumes and out is not None))
         sys.exit(INTERRUPTED)
     story = result._story()
     if as_json:

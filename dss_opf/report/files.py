@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -33,14 +33,7 @@ def write_files(
     files that the run has read, is removed or replaced.
     """
     folder = directory if isinstance(directory, OutputFolder) else OutputFolder(directory)
-    read = held_inputs(folder, inputs)
-    for name in (name for name in read if name in files):
-        raise InputError(
-            f"{folder.path / name} is an input of this run, so it is not replaced. "
-            "Choose another --out.",
-            file=str(folder.path / name),
-        )
-    with folder.replacing([*keep, *read]):
+    with folder.replacing([*keep, *held_inputs(folder, inputs, files)]):
         for name, content in files.items():
             if isinstance(content, pd.DataFrame):
                 (folder.write_csv if name.endswith(".csv") else folder.write_parquet)(name, content)
@@ -51,14 +44,22 @@ def write_files(
     return folder.path
 
 
-def held_inputs(folder: OutputFolder, inputs: Iterable[Path]) -> list[str]:
-    """The names of those `inputs` that stand in the folder, by whatever path they were read."""
+def held_inputs(
+    folder: OutputFolder, inputs: Iterable[Path], written: Container[str] = ()
+) -> list[str]:
+    """The names of the `inputs` that stand in the folder. None may be among those `written`."""
     names = []
     for path in inputs:
         name = Path(os.path.realpath(path)).name
         with suppress(OSError):
             if os.path.samefile(folder.path / name, path):
                 names.append(name)
+    for name in (name for name in names if name in written):
+        raise InputError(
+            f"{folder.path / name} is an input of this run, so it is not replaced. "
+            "Choose another --out.",
+            file=str(folder.path / name),
+        )
     return names
 
 

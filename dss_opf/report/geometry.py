@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from numpy import ndarray
 
 from dss_opf.network import topology
@@ -151,6 +152,10 @@ class Geometry:
         a, b = number[node_a], number[node_b]
         to_b = (b >= 1) & (b <= 3) & ((a < 1) | (a > 3) | (a == b % 3 + 1))
         return (np.where(to_b, b, a) - 1) % 3 + 1
+
+    def rows(self, names: pd.Series) -> ndarray:
+        """The buses of these names."""
+        return pd.Index(self.network.buses.name).get_indexer(names)
 
     def bus_of(self, pairs: Pairs) -> ndarray:
         """The bus of each pair of conductors."""

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy import ndarray
 
 from dss_opf.network.parts import Pairs
@@ -175,6 +176,16 @@ def voltage_scale(vmin: float, vmax: float) -> Scale:
     return Scale("Voltage (pu)", edges.tolist(), DIVERGING, ".3f")
 
 
+def _furthest(
+    geometry: Geometry, bus: ndarray, v_pu: ndarray, band: tuple[float, float]
+) -> ndarray:
+    """For each bus, the one of its voltages that is furthest from the middle of the band."""
+    low, high = np.full(geometry.count, np.nan), np.full(geometry.count, np.nan)
+    np.fmin.at(low, bus, v_pu)
+    np.fmax.at(high, bus, v_pu)
+    return np.where(low + high < sum(band), low, high)
+
+
 def voltage_map(
     geometry: Geometry,
     states: Mapping[str, ndarray],
@@ -188,10 +199,7 @@ def voltage_map(
     for panel, v_pu in enumerate(states.values()):
         at = across_pu(judged, v_pu)
         values = np.append(across_pu(pairs, v_pu), at)
-        low, high = np.full(geometry.count, np.nan), np.full(geometry.count, np.nan)
-        np.fmin.at(low, bus, values)
-        np.fmax.at(high, bus, values)
-        worst = np.where(low + high < sum(band), low, high)
+        worst = _furthest(geometry, bus, values, band)
         canvas.links(panel, worst[geometry.far])
         canvas.buses(panel, worst, "%{customdata:.4f} pu")
         if isinstance(judged, VoltageLimits):
@@ -201,6 +209,25 @@ def voltage_map(
         canvas.mark(len(states) - 1, binding, "At a binding limit")
     caption = f"Each bus has the colour of its phase that is furthest from {sum(band) / 2:g} pu."
     return canvas.figure("voltage_map", "Voltage on the map", caption)
+
+
+def extremes_map(geometry: Geometry, service: pd.DataFrame, band: tuple[float, float]) -> Figure:
+    """The worst voltages of a time series, from its table of service voltages."""
+    canvas, bus = (
+        Map(geometry, ["Before", "After"], voltage_scale(*band)),
+        geometry.rows(service["bus"]),
+    )
+    for panel, prefix in enumerate(("before_", "")):
+        low, high = (service[f"{prefix}{end}_v_pu"].to_numpy() for end in ("min", "max"))
+        worst = _furthest(geometry, np.tile(bus, 2), np.append(low, high), band)
+        canvas.links(panel)
+        canvas.buses(panel, worst, "%{customdata:.4f} pu", 9 if len(bus) <= DOTTED_BUSES else 4)
+        outside = (low < service["vmin"] - TOLERANCE) | (high > service["vmax"] + TOLERANCE)
+        canvas.mark(panel, bus[outside.to_numpy()], "Outside its limits")
+    caption = (
+        f"At each bus with limits, the voltage furthest from {sum(band) / 2:g} pu at any step."
+    )
+    return canvas.figure("voltage_map", "The worst voltages on the map", caption)
 
 
 def loading_map(geometry: Geometry, loadings: Mapping[str, ndarray]) -> Figure:

@@ -16,6 +16,7 @@ from dss_opf.report.plots import (
     VERMILION,
     Canvas,
     Figure,
+    Spec,
     labels,
     padded,
 )
@@ -81,7 +82,7 @@ class Timeline:
         panel: int,
         values: ndarray,
         name: str,
-        line: dict,
+        line: Spec,
         *,
         rows: ndarray | None = None,
         digits: int = 2,
@@ -122,7 +123,7 @@ def envelope(time: Timeline, vmin: float, vmax: float) -> Figure:
 
 def power(time: Timeline) -> Figure:
     """What the source delivers, and what loads, PV and batteries do."""
-    canvas = time.canvas(["Drawn at the source", "Load, PV and batteries"], 560, "kW", "kW")
+    canvas = time.canvas(["Drawn at the source", "Load, PV and batteries, after"], 560, "kW", "kW")
     time.draw(canvas, 0, time.column("before_source_kw"), "Before", _BEFORE)
     time.draw(canvas, 0, time.column("source_kw"), "After", {"color": BLUE, "width": 2})
     for column, name, colour in (
@@ -132,7 +133,7 @@ def power(time: Timeline) -> Figure:
     ):
         if np.nan_to_num(values := time.column(column)).any():
             time.draw(canvas, 1, values, name, {"color": colour, "width": 2})
-    caption = "Below zero, the feeder exports and batteries charge. The lower panel is after."
+    caption = "Below zero, the feeder exports and batteries charge."
     return canvas.figure("power", "Power over time", caption)
 
 
@@ -180,7 +181,7 @@ def batteries(time: Timeline, storage: pd.DataFrame, priced: bool) -> Figure | N
 
 
 def prices(time: Timeline) -> Figure:
-    """The price of energy, and the objective at each step."""
+    """The price of energy, and what the source's power costs at each step."""
     canvas = time.canvas(
         ["Price", "Cost of the energy drawn at the source"], 480, "per kWh", "per hour"
     )
@@ -195,7 +196,7 @@ def positions(time: Timeline, table: pd.DataFrame) -> Figure | None:
     """The taps and capacitors that move most, before and after."""
     if not len(table):
         return None
-    groups = [(name, rows) for name, rows in table.groupby("element", sort=False)]
+    groups = list(table.groupby("element", sort=False))
     groups.sort(key=lambda group: -np.abs(np.diff(group[1]["position"].to_numpy(float))).sum())
     canvas = time.canvas(["Before", "After"], 500, "Position", "Position")
     canvas.y_axis(1)["matches"] = "y"

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dss_opf.errors import listing
-from dss_opf.report import series_figures, series_files, words
+from dss_opf.report import maps, series_figures, series_files, words
+from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
 from dss_opf.report.story import PAGE_ROWS, Story, Table, count, number
@@ -25,26 +25,27 @@ _TOTALS = {
     "tap_operations": ("Tap operations", 0),
     "capacitor_operations": ("Capacitor operations", 0),
 }
+_BEFORE = {
+    "frozen": "Before is the same period without optimisation, and with the feeder's own controls "
+    "held where the script left them. With --local-controls live they act.",
+    "live": "Before is the same period under the feeder's own controls alone.",
+}
 
 
 def story(outcome: SeriesOutcome) -> Story:
     """What changed over the run, what OpenDSS confirmed, and how near the optimum it is."""
-    study, verdict, after, before = (
-        outcome._study,
-        outcome.validation,
-        outcome.totals,
-        outcome.before,
-    )
+    study, verdict = outcome._study, outcome.validation
+    after: Mapping[str, Any] = outcome.totals
+    before: Mapping[str, Any] = outcome.before
     unit, steps = "" if outcome.unit == "money" else outcome.unit, len(outcome.steps)
     change = words.objective_change(study.objective, before["objective"], after["objective"], unit)
-    failed = [str(step) for step in verdict.failed_steps]
     sentences = [
         f"The run has {count(steps, 'step')} of {_duration(outcome.step_hours)}, and controls "
         f"{words.controls(study)}. {change}",
+        _BEFORE[study.local_controls],
         words.confirmation(study, after["vmin_pu"], after["vmax_pu"], verdict.max_voltage_error_pu)
         * verdict.passed,
-        f"OpenDSS does not confirm {len(failed):,} of the steps: {listing(failed, 8)}."
-        * bool(failed),
+        outcome.reason * (outcome.status == "infeasible"),
         *words.nearness(outcome, unit),
     ]
     faults = [[violation.message] for violation in verdict.violations[:PAGE_ROWS]]
@@ -54,7 +55,7 @@ def story(outcome: SeriesOutcome) -> Story:
         words.headline(outcome),
         sentences,
         _overview(f"Objective: {study.objective}{unit and f' ({unit})'}", before, after),
-        [Table("The first violations", [""], "l", faults, file="summary.json")],
+        [Table("Violations", [""], "l", faults, verdict.violation_count, terminal_rows=5)],
         outcome.notes,
     )
 
@@ -77,14 +78,16 @@ def _overview(objective: str, before: Mapping[str, Any], after: Mapping[str, Any
 def figures(outcome: SeriesOutcome) -> list[Figure]:
     """The pictures. They need none of the large tables."""
     time, study = series_figures.Timeline(outcome.steps, outcome.step_hours), outcome._study
+    band = study.vmin, study.vmax
     priced = bool(outcome.steps["price"].notna().any())
     drawn = [
-        series_figures.envelope(time, study.vmin, study.vmax),
+        series_figures.envelope(time, *band),
         series_figures.power(time),
         series_figures.batteries(time, outcome.storage, priced),
         series_figures.losses(time),
         series_figures.prices(time) if priced else None,
         series_figures.positions(time, outcome.positions),
+        maps.extremes_map(Geometry(outcome.feeder.network), outcome.service_voltages, band),
     ]
     return [figure for figure in drawn if figure]
 

@@ -186,8 +186,8 @@ def figures(outcome: Outcome) -> list[Figure]:
     if solved := trial.reading.converged:
         states["After"] = trial.reading.v_pu
         loadings["After"] = outcome.branches["loading"].to_numpy()
-    tight = set(outcome.binding["bus"][outcome.binding["kind"].isin(("vmin", "vmax"))])
-    binding = np.flatnonzero([name in tight for name in network.buses.name.tolist()])
+    tight = outcome.binding[outcome.binding["kind"].isin(("vmin", "vmax"))]
+    binding = geometry.rows(tight["bus"])
     kva = trial.solution.point.kva
     drawn = [
         setpoint_figures.shortfall(outcome.service_voltages) if solved else None,
