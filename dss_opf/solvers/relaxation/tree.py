@@ -107,6 +107,12 @@ def _arrange(network: Network) -> tuple[ndarray, list[int]]:
             ends = sorted({int(station[other]) for other in joined[element]})
             if len(ends) > 2 or (len(ends) == 2 and parents[ends[1]] != ends[0]):
                 raise _loop_error(network, element, sorted(joined[element]), above)
+    fed = np.unique(network.nodes.bus[network.nodes.energised])
+    if len(missed := fed[station[fed] < 0]):
+        raise InputError(
+            f"The relaxations find no branch that feeds bus {listing(network.buses.name[missed])}. "
+            + OTHER_METHOD
+        )
     return station, parents
 
 

@@ -42,8 +42,9 @@ def test_controls_and_objectives(pose, confirm, options):
 @pytest.mark.parametrize("kind", LIMITED)
 def test_limits_and_their_multipliers(pose, confirm, kind):
     problem = pose("mixed", **LIMITED[kind])
-    # The multipliers are those of the penalised cost, so λ is kept small.
-    found, local = relax(problem, penalty=0.003), solve_local(Model.of(problem))
+    # The multipliers are those of the penalised cost, so λ is as small as keeps the rank.
+    penalty = None if kind == "rating" else 0.001
+    found, local = relax(problem, penalty=penalty), solve_local(Model.of(problem))
     worth = local.multipliers[problem.limits.kinds == kind].sum()
     assert worth > 1
     assert found.exact
@@ -84,7 +85,8 @@ def test_leg_prices_are_what_more_load_costs_in_opendss(pose, write):
 
 @pytest.mark.parametrize("model", ["bfm", "bim"])
 def test_the_matrices_are_opendss_phasors_multiplied_out(pose, model):
-    found = relax(pose("ieee13", control="none", objective="losses", vmin=0.9), model=model)
+    found = relax(pose("ieee13", control="none", objective="losses", vmax=1.1), model=model)
+    assert found.exact
     feeder = dss_opf.read("ieee13")
     network, base = feeder.network, found.base_kva
 
