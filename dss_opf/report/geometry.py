@@ -119,20 +119,18 @@ class Geometry:
         return _path_sums(moves, toward)
 
     def _diagram(self) -> ndarray:
-        """The equal-angle layout: each subtree has a wedge as wide as its share of the ends."""
-        is_end = self.fed & ~np.isin(np.arange(self.count), self.parent)
-        ends = self._below(is_end.astype(int))
-        # Small subtrees go to either side of the largest, so that the trunk runs straight.
+        """A column for each branch from the source, and a row for each end of the feeder."""
         ones = np.ones(self.count, int)
-        place = self._earlier_siblings(ones, -ends)
+        ends = self._below((self.fed & ~np.isin(np.arange(self.count), self.parent)).astype(int))
+        # The largest subtree runs straight on, and the others leave it to either side in turn.
+        place, column = self._earlier_siblings(ones, -self._below(ones)), self._from_source(ones)
         forks = self._from_source(np.bincount(self.parent[self.parent >= 0], None, self.count) > 1)
-        key = place * np.where((place + forks[self.parent.clip(0)]) % 2, 1, -1)
-        middle = self._from_source(self._earlier_siblings(ends, key)) + ends / 2
-        angle = (middle / is_end.sum() - 0.5) * 1.2 * np.pi
-        at = self._from_source(np.exp(1j * angle) * np.maximum(ends, 1) ** 0.2)
-        # A diagram has no scale, so it may be stretched to fill its panel.
-        wide, high = np.ptp(at.real[self.fed]), np.ptp(at.imag[self.fed])
-        return at.real + 1j * at.imag * min(0.8 * wide / (high or 1) or 1, 4)
+        side = np.where((place + forks[self.parent.clip(0)]) % 2, 1, -1)
+        first_row = self._from_source(self._earlier_siblings(ends, place * side))
+        onwards, trunk = np.full(self.count, -1), np.flatnonzero((place == 0) & (self.parent >= 0))
+        onwards[self.parent[trunk]] = trunk
+        row = _path_sums(np.where(onwards < 0, first_row, 0), onwards)
+        return column + 1j * row * min(0.9 * column.max() / (row[self.fed].max() or 1), 3)
 
     @cached_property
     def _supply_phase(self) -> ndarray:

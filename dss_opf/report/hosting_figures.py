@@ -11,25 +11,28 @@ from numpy import ndarray
 from dss_opf.report import words
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.maps import Map, Scale
-from dss_opf.report.plots import CATEGORIES, SEQUENTIAL, Canvas, Figure, labels, thinned
+from dss_opf.report.plots import CATEGORIES, DIVERGING, Canvas, Figure, labels, thinned
 
 # What can stop a figure, in words.
 STOPS = {
     **{kind: name for kind, (name, *_) in words.LIMITS.items()},
     "rating": "a rating",
+    "export": "the export limit",
     "cap": "the largest size tried",
     "collapse": "voltage collapse",
 }
+# From little room to much.
+_COLOURS = DIVERGING[-2::-1]
 _SYMBOLS = ("triangle-down", "triangle-up", "square", "diamond", "star", "circle-open", "x")
 
 
 def stop_words(kind: str, element: str, bus: str, already_broken: bool) -> str:
     """What stops a figure, and where."""
     if kind == "rating":
-        told = f"rating of {element}"
+        told = f"the rating of {element}"
     else:
         told = STOPS.get(kind, kind) + f" at bus {bus}" * (bool(bus) and kind != "export")
-    return told + " (already past its limit)" * bool(already_broken)
+    return told + " (already broken)" * bool(already_broken)
 
 
 def stops(capacity: pd.DataFrame, prefix: str) -> list[str]:
@@ -47,11 +50,11 @@ def _hover(capacity: pd.DataFrame, prefix: str) -> ndarray:
 
 def _scale(kw: ndarray) -> Scale:
     """Round edges that share the buses out among the colours: capacities span decades."""
-    shares = np.linspace(0, 1, len(SEQUENTIAL) + 1)[1:-1]
+    shares = np.linspace(0, 1, len(_COLOURS) + 1)[1:-1]
     cuts = np.quantile(kw[kw > 0], shares) if (kw > 0).any() else [1.0]
     edges = sorted({float(f"{cut:.2g}") for cut in cuts})
-    picks = np.linspace(0, len(SEQUENTIAL) - 1, len(edges) + 1).round().astype(int)
-    return Scale("New PV that fits (kW)", edges, [SEQUENTIAL[pick] for pick in picks], ",.8g")
+    picks = np.linspace(0, len(_COLOURS) - 1, len(edges) + 1).round().astype(int)
+    return Scale("New PV that fits (kW)", edges, [_COLOURS[pick] for pick in picks], ",.8g")
 
 
 def capacity_map(
@@ -77,6 +80,9 @@ def capacity_profile(
     geometry: Geometry, bus: ndarray, capacity: pd.DataFrame, ways: Mapping[str, str]
 ) -> Figure | None:
     """Each bus's figure against its distance, marked by the limit that stops it."""
+    ways = {title: prefix for title, prefix in ways.items() if capacity[f"{prefix}kw"].any()}
+    if not ways:
+        return None
     canvas, (distance, axis) = Canvas(list(ways), 440), geometry.distance
     for panel, prefix in enumerate(ways.values()):
         kw, limit = capacity[f"{prefix}kw"].to_numpy(), capacity[f"{prefix}limit"].to_numpy()
@@ -90,8 +96,6 @@ def capacity_profile(
         canvas.y_axis(panel).update(
             type="log", dtick="D2", tickformat=",.4~r", minorloglabels="complete"
         )
-    if not canvas.traces:
-        return None
     canvas.axis_titles(axis, "New PV that fits (kW, logarithmic)")
     caption = "Each bus alone, marked by what stops it. Buses with no room are left out."
     return canvas.figure("hosting_limits", "The limit at each bus", caption)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from dss_opf import text
-from dss_opf.report import hosting_figures
+from dss_opf.report import hosting_figures, words
 from dss_opf.report.files import COMMON_FILES, Content, write_files
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
-from dss_opf.report.story import PAGE_ROWS, Story, Table, amount, count
+from dss_opf.report.story import PAGE_ROWS, TERMINAL_ROWS, Story, Table, amount, count
 from dss_opf.studies.hosting.outcome import HostingOutcome
 
 TABLES = {
@@ -33,50 +34,82 @@ def story(outcome: HostingOutcome) -> Story:
     summary, ways, capacity = outcome.summary(), _ways(outcome), outcome.capacity
     found = [summary[way] for way in ("uncontrolled", "controlled") if summary[way]]
     names = {"min_kw": "Least", "median_kw": "Median", "max_kw": "Most"}
-    rows = [
-        (f"{name} at one bus (kW)", *(amount(f[k]) for f in found)) for k, name in names.items()
-    ]
+    rows = [(f"{name} at one bus (kW)", *(_kw(f[k]) for f in found)) for k, name in names.items()]
     shared = count(found[0]["export"]["buses"], "bus", "buses")
-    rows.append((f"At {shared} at once (kW)", *(amount(f["export"]["total_kw"]) for f in found)))
-    fits = any(each["max_kw"] for each in found)
-    sentences = [
-        f"{title}, the export limits are set by {hosting_figures.stop_words(**export['limit'])}."
-        + f" OpenDSS confirms {count(export['cases'], 'case')} of who exports."
-        * bool(export["cases"])
-        for title, export in zip(ways, (each["export"] for each in found), strict=True)
-    ]
-    shown = capacity.sort_values([f"{p}kw" for p in ways.values()], kind="stable")[:PAGE_ROWS]
-    columns = [shown["bus"], shown["connection"]]
-    for prefix in ways.values():
-        columns += [map(amount, shown[f"{prefix}kw"]), hosting_figures.stops(shown, prefix)]
-    table = Table(
-        "Each bus alone, least first",
-        ["Bus", "Connection", *(h for title in ways for h in (f"{title} (kW)", "Stopped by"))],
-        "ll" + "rl" * len(ways),
-        list(zip(*columns, strict=True)),
-        len(capacity),
-        "capacity.csv",
+    rows.append(
+        (f"In all, at {shared} at once (kW)", *(_kw(f["export"]["total_kw"]) for f in found))
     )
+    fits, study = any(each["max_kw"] for each in found), outcome._study
+    spans = [f"{_span(each)} {title.lower()}" for title, each in zip(ways, found, strict=True)]
+    headline = f"New PV that fits at one bus alone: {', and '.join(spans)}."
+    if not fits:
+        headline = (
+            "No new PV fits"
+            + ": the feeder already breaks its limits" * (not outcome.before.passed)
+            + "."
+        )
+    eased = " (eased where already broken)" * bool(study.tolerate and not outcome.before.passed)
+    sentences = [
+        f"OpenDSS confirms every figure above zero, with voltage limits of {study.vmin:g} and "
+        f"{study.vmax:g} pu{eased}, at the load and the sun that the script has." * fits,
+        f"With control, the new inverter gives kvar down to a power factor of "
+        f"{study.new_power_factor:g}, and {words.controls(study)} may move." * (len(ways) > 1),
+        *(
+            _together(title, each["export"])
+            for title, each in zip(ways, found, strict=True)
+            if fits
+        ),
+    ]
     return Story(
-        f"New PV on {outcome.feeder.name}, at {count(len(capacity), 'bus', 'buses')}",
+        f"Hosting capacity of {outcome.feeder.name}, at {count(len(capacity), 'bus', 'buses')}",
         fits or outcome.before.passed,
-        "OpenDSS confirms each figure." if fits else "No new PV fits.",
+        headline,
         sentences,
         Table("", ("", *ways), "l" + "r" * len(ways), rows),
-        [table],
+        [_each_bus(capacity, title, prefix) for title, prefix in ways.items()],
         outcome.notes,
+    )
+
+
+def _kw(value: float) -> str:
+    """A capacity, rounded down from the nearest watt."""
+    return amount(round(value * 1000) // 10 / 100)
+
+
+def _span(found: dict[str, Any]) -> str:
+    ends = dict.fromkeys(_kw(found[key]).removesuffix(".00") for key in ("min_kw", "max_kw"))
+    return f"{' to '.join(ends)} kW" if found["max_kw"] else "none"
+
+
+def _together(title: str, export: dict[str, Any]) -> str:
+    if not export["total_kw"] or export["buses"] < 2:
+        return ""
+    return (
+        f"{title}, {export['buses']:,} buses can together export {_kw(export['total_kw'])} kW, "
+        f"stopped by {hosting_figures.stop_words(**export['limit'])}. OpenDSS confirms that for "
+        f"{count(export['cases'], 'choice')} of which of them export."
+    )
+
+
+def _each_bus(capacity: pd.DataFrame, title: str, prefix: str) -> Table:
+    shown = capacity.sort_values(f"{prefix}kw", kind="stable")[:PAGE_ROWS]
+    columns = shown["bus"], shown["nodes"], map(_kw, shown[f"{prefix}kw"])
+    rows = list(zip(*columns, hosting_figures.stops(shown, prefix), strict=True))
+    header = ("Bus", "Nodes", "kW", "Stopped by")
+    # Where nothing fits anywhere, one row says all that the others would.
+    most = TERMINAL_ROWS if capacity[f"{prefix}kw"].any() else 1
+    return Table(
+        f"{title}, each bus alone", header, "llrl", rows, len(capacity), "capacity.csv", most
     )
 
 
 def figures(outcome: HostingOutcome) -> list[Figure]:
     """The capacities, on the map and along the feeder."""
-    network = outcome.feeder.network
-    row_of = {name: row for row, name in enumerate(network.buses.name)}
     capacity = outcome.capacity[outcome.capacity["connection"] != ""]
     if capacity.empty:
         return []
-    bus = np.array([row_of[name] for name in capacity["bus"]])
-    given = Geometry(network), bus, capacity, _ways(outcome)
+    geometry = Geometry(outcome.feeder.network)
+    given = geometry, geometry.rows(capacity["bus"]), capacity, _ways(outcome)
     drawn = hosting_figures.capacity_map(*given), hosting_figures.capacity_profile(*given)
     return [figure for figure in drawn if figure]
 
@@ -87,7 +120,7 @@ def write(outcome: HostingOutcome, directory: Path) -> Path:
     files: dict[str, Content] = {
         "summary.json": summary,
         **{name: getattr(outcome, table) for name, table in TABLES.items()},
-        **{name: text.encode(words, script.encoding) for name, words in outcome.scripts().items()},
+        **{name: text.encode(lines, script.encoding) for name, lines in outcome.scripts().items()},
         "report.html": page(story(outcome), figures(outcome), summary),
     }
     return write_files(directory, files, inputs=script.files)

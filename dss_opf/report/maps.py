@@ -93,7 +93,7 @@ class Map(Canvas):
         """Draw the links, in the colour of a value for each; grey where there is none."""
         geometry = self.geometry
         bins = np.full(len(geometry.near), -1) if values is None else self.scale.bins(values)
-        width = 3 if geometry.count <= DOTTED_BUSES else 1.8
+        width = 3 if geometry.count <= DOTTED_BUSES / 2 else 1.8
         for number in np.unique(bins):
             at = self._at[geometry.lines(bins == number)]
             look = {"color": PALE if number < 0 else self.scale.colours[number], "width": width}

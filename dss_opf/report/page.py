@@ -13,17 +13,23 @@ from dss_opf.report.plots import Figure
 from dss_opf.report.story import PAGE_ROWS, TERMINAL_ROWS, Story
 
 _LIBRARY = b'<script id="plotly">'
+_RELAXATION = ("recovery", "penalty", "polish", "rho_cap", "solver")
+_PATHS = ("prices", "profiles")
 
 
 def page(story: Story, figures: Sequence[Figure], summary: Mapping[str, Any]) -> bytes:
     """The report. Its last section gives the options and the versions from `summary`."""
     options = {k: v for k, v in summary.get("options", {}).items() if v not in (None, {})}
-    options.pop("format", None)
+    unused = _RELAXATION if options.get("method") not in ("bfm", "bim") else ()
+    # A report is forwarded, and its reader has no use for the writer's folders.
+    options |= {key: Path(options[key]).name for key in _PATHS if key in options}
     html = _template("page.html").render(
         story=story,
         figures=figures,
         most=PAGE_ROWS,
-        options={key: _option(value) for key, value in options.items()},
+        options={
+            key: _option(value) for key, value in options.items() if key not in ("format", *unused)
+        },
         versions=summary.get("versions", {}),
     )
     # The library is most of the page, and need not pass through the template.

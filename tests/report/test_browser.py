@@ -1,10 +1,16 @@
 """Each kind of report in headless Chromium: no error, no request, and names stay text."""
 
 import os
+from dataclasses import replace
+from types import SimpleNamespace
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import dss_opf
+from dss_opf.report.files import write_files
+from dss_opf.report.page import page as page_of
 from validation import report_picture
 
 NAME = "</script><b>x</b>&amp;%{y}$a$<!--"
@@ -17,6 +23,7 @@ Set VoltageBases=[12.47]
 CalcVoltageBases
 """
 SOLVED = {"voltage_profile", "voltage_map", "loading_map", "capability", "setpoints"}
+SERIES = {"voltage_envelope", "power", "storage", "losses", "prices", "positions", "voltage_map"}
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +74,41 @@ def test_unmet_limits_and_names_that_look_like_markup(opened, write):
         Plotly.Fx.hover(figure, [{curveNumber, pointNumber: 0}]);
     }""")
     assert f"Bus {NAME}, phase 1" in page.text_content("#voltage_profile .hovertext")
+
+
+@pytest.fixture(scope="module")
+def hours():
+    return dss_opf.series("village", steps=4, step="6h", objective="cost", method="local")
+
+
+def test_a_series(opened, hours):
+    assert opened(hours)[1] == SERIES
+
+
+def test_a_year_of_minutes_is_small_and_keeps_its_one_bad_minute(opened, hours, monkeypatch):
+    def year(table):
+        return table.iloc[np.tile(np.arange(len(table)), 525_600 // 4)].reset_index(drop=True)
+
+    steps = year(hours.steps).assign(time=pd.Timestamp("2031-01-01"))
+    steps.loc[333_333, ["vmax_pu", "passed"]] = 1.25, False
+    long = replace(hours, steps=steps, storage=year(hours.storage), positions=year(hours.positions))
+    monkeypatch.setattr(type(long), "step_hours", 1 / 60)
+    report = page_of(long._story(), long._figures(), long.summary())
+    page, drawn = opened(SimpleNamespace(write=lambda to: write_files(to, {"report.html": report})))
+    assert drawn == SERIES
+    times, volts = page.evaluate("""() => {
+        const {x, y} = document.querySelector('#voltage_envelope .figure')._fullData[3];
+        return [Array.from(x), Array.from(y)];
+    }""")
+    worst = pd.Timestamp(times[np.argmax(volts)], unit="ms")
+    assert (max(volts), worst) == (1.25, pd.Timestamp("2031-01-01") + pd.Timedelta(minutes=333_333))
+
+
+def test_hosting(opened):
+    result = dss_opf.hosting("village", at=["farm", "school"], control="pv")
+    page, drawn = opened(result)
+    assert drawn == {"hosting_map", "hosting_limits"}
+    assert "farm" in page.inner_text(".dss-opf")
 
 
 def test_the_8500_node_study(opened, studies):
