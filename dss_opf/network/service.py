@@ -12,6 +12,8 @@ SQRT3 = np.sqrt(3.0)
 NEUTRAL_SHARE = 0.3
 # Below this, in per unit, a voltage is only picked up from a neighbouring conductor.
 STRAY_PU = 0.2
+# Above this to ground, a phase has the line voltage: ground is another phase.
+CORNER_PU = 1.45
 
 
 def phase_nodes(nodes: Nodes, v_pu: ndarray) -> ndarray:
@@ -53,7 +55,7 @@ def nominal_pu(nodes: Nodes, v_pu: ndarray, node_a: ndarray, node_b: ndarray) ->
     opposed = across > 0.975 * (abs(va) + abs(vb))
     nominal = np.where(to_neutral, 1.0, np.where(opposed & (small == 0), 2.0, SQRT3))
     # On a corner-grounded delta, ground is one of the phases.
-    nominal[to_neutral & (across > 1.45)] = SQRT3
+    nominal[to_neutral & (across > CORNER_PU)] = SQRT3
 
     # A four-wire delta has two opposed half windings and a high leg at √3 times their voltage.
     high_leg = (small > 0.9 * middle) & (np.abs(large - SQRT3 * middle) < 0.12 * large)
@@ -77,5 +79,10 @@ def bus_pairs(nodes: Nodes, v_pu: ndarray, grounded: ndarray) -> Pairs:
     following = np.roll(phases, -1, axis=1)
     other = np.where(floating[:, None], following, neutral[:, None])
     wanted = (phases != GROUND) & ~(floating[:, None] & (following == GROUND))
-    node_a, node_b = phases[wanted], other[wanted]
+    # A corner-grounded delta's third phase is ground, which leaves one more pair.
+    lowest = np.abs(with_ground(v_pu)[phases[:, :2]]).min(axis=1)
+    cornered = ~floating & (count == 2) & (lowest > CORNER_PU)
+    first = np.where(cornered[:, None], phases[:, [0, 1, 0]], phases)
+    other[cornered, 2], wanted[cornered, 2] = phases[cornered, 1], True
+    node_a, node_b = first[wanted], other[wanted]
     return Pairs(node_a, node_b, nominal_pu(nodes, v_pu, node_a, node_b))

@@ -134,20 +134,12 @@ def read_capacitors(dss: Any, branches: Branches) -> dict[str, Capacitor]:
 def grounded_nodes(branches: Branches, sources: tuple[Source, ...], count: int) -> ndarray:
     """The nodes that a path of conductors and windings joins to ground."""
     branch, terminal, conductor = branches.layout
-    entry = np.arange(len(branch))
-    place = entry - branches.node_start[branch]
-    row_start = branches.y_start[branch] + place * branches.order[branch]
-    wound = np.isin(branches.kind, ("transformer", "autotrans"))[branch]
-    wired = ~wound & (terminal == 0) & (branches.kind != "capacitor")[branch]
-    # A conductor reaches the branch's far end; a winding's reaches the last of its terminal.
-    reach = np.where(
-        wound, branches.conductors[branch] - 1 - conductor, branches.conductors[branch]
-    )
-    from_entry = entry[wound | wired]
-    to_entry = from_entry + reach[from_entry]
-    joined = branches.y_siemens[(row_start + place + reach)[from_entry]] != 0
-    ends_a = [branches.node[from_entry[joined]]]
-    ends_b = [branches.node[to_entry[joined]]]
+    row, column = topology.matrix_entries(branches)
+    wound = np.isin(branches.kind, ("transformer", "autotrans"))[branch[row]]
+    # A winding joins the conductors of its own terminal, and a conductor joins its two ends.
+    path = np.where(wound, terminal[row] == terminal[column], conductor[row] == conductor[column])
+    joined = path & (branches.kind != "capacitor")[branch[row]] & (branches.y_siemens != 0)
+    ends_a, ends_b = [branches.node[row[joined]]], [branches.node[column[joined]]]
     for source in sources:
         if source.y_siemens.any():
             near, far = source.node.reshape(2, -1)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
 
+from dss_opf.network.parts import with_ground
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss.commands import Commands, freeze_commands
 from dss_opf.opendss.replay import Meter, Reading, Replay
 from dss_opf.text import for_dss
 
 _TOLERANCE = 1e-9
+# Rounding can keep OpenDSS from that, above all where an ungrounded system floats. It has converged
+# all the same if it meets a looser tolerance, and the voltages between conductors stand still.
+_NOISY_TOLERANCE, _STILL_PU = 1e-6, 1e-7
 # We accept only what converges well within the iterations that the user's script allows.
 _OUR_ITERATIONS, _SCRIPT_ITERATIONS = 150, 1000
 
@@ -51,14 +55,12 @@ class Bench:
     def __init__(self, replay: Replay) -> None:
         self._circuit, self._network = replay.circuit, replay.network
         dss = self._circuit.dss
-        tolerance = f"Set Tolerance={max(_TOLERANCE, dss.Solution.Convergence()):g}"
+        tolerance = max(_TOLERANCE, dss.Solution.Convergence())
+        self._tight = f"Set Tolerance={tolerance:g}"
+        self._loose = f"Set Tolerance={max(_NOISY_TOLERANCE, 10 * tolerance):g}"
         held = freeze_commands(dss, self._network)
-        self._circuit.run([*held, f"{tolerance} MaxIterations={_OUR_ITERATIONS}"])
-        self._setup = [
-            *self._circuit.setup,
-            *held,
-            f"{tolerance} MaxIterations={_SCRIPT_ITERATIONS}",
-        ]
+        self._circuit.run([*held, f"Set MaxIterations={_OUR_ITERATIONS}"])
+        self._setup = [*self._circuit.setup, *held]
         self._commands: Commands | None = None
         self._meter: Meter | None = None
         self._defined: set[NewPV] = set()
@@ -85,20 +87,29 @@ class Bench:
         sizes = [f"Edit {pv.element} {_size(s)}" for pv, s in zip(self._placed, kva, strict=True)]
         # Start cold, so that no trial depends on the one before.
         dss.YMatrix.SolutionInitialized(False)
-        self._circuit.run([*self._commands.values(own), *sizes, "Solve"])
+        self._circuit.run([*self._commands.values(own), *sizes, self._tight, "Solve"])
         if self._meter is None:
             targets = [*self._commands.targets, *(system.element for system in self._placed)]
             self._meter = Meter(dss, self._network, targets)
-        finite = np.isfinite(dss.Circuit.AllBusVMag()).all()
         with np.errstate(all="ignore"):
-            return self._meter.read(bool(dss.Solution.Converged() and finite))
+            first = self._meter.read(dss.Solution.Converged())
+            if not np.isfinite(first.v_pu).all():
+                return replace(first, converged=False)
+            if first.converged:
+                return first
+            self._circuit.run([self._loose, "Solve"])
+            second, pairs = self._meter.read(dss.Solution.Converged()), self._network.bus_pairs
+            change = with_ground(second.v_pu - first.v_pu)
+            still = (np.abs(change[pairs.node_a] - change[pairs.node_b]) < _STILL_PU).all()
+            return replace(second, converged=bool(second.converged and still))
 
     def script_lines(self, setpoints: Setpoints) -> list[str]:
         """What brings plain OpenDSS from the user's script to the state of `run(setpoints)`."""
         own, kva = self._parts(setpoints)
         applied = self._commands and [*self._commands.preparation, *self._commands.values(own)]
         added = [pv.definition(s) for pv, s in zip(self._placed, kva, strict=True) if s]
-        return [*self._setup, *(applied or []), *added]
+        solve = [f"{self._tight} MaxIterations={_SCRIPT_ITERATIONS}", "Solve", self._loose]
+        return [*self._setup, *(applied or []), *added, *solve]
 
     def _parts(self, setpoints: Setpoints) -> tuple[Setpoints, ndarray]:
         powers = np.flatnonzero(np.isnan(setpoints.position))

@@ -13,7 +13,7 @@ from dss_opf.errors import InputError
 from dss_opf.network import service
 from dss_opf.network.curves import Curves, source_curves
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import GROUND, Devices, Legs, Pairs, spans, with_ground
+from dss_opf.network.parts import Devices, Legs, Pairs, spans, with_ground
 from dss_opf.problem.matching import match_names
 
 # Where no limit binds, the search stops at this current in each phase.
@@ -54,7 +54,7 @@ def choose_sites(network: Network, v_pu: ndarray, at: Iterable[str] | None) -> l
     for word in ["*"] if at is None else at:
         found = re.fullmatch(r"(.*?)((?:\.\d{1,4})*)", word, re.DOTALL)
         pattern, suffix = found.groups() if found else (word, "")
-        numbers = tuple(sorted({int(number) for number in suffix.split(".")[1:]} - {0}))
+        numbers = tuple(sorted({int(number) for number in suffix.split(".")[1:]}))
         for name in row_of if at is None else match_names(pattern, row_of, "bus"):
             wanted[".".join([name, *map(str, numbers)])] = row_of[name], numbers
 
@@ -77,10 +77,9 @@ def _connection(
     if not len(pairs):
         return "", pairs
     number = with_ground(network.nodes.number)
-    floating = bool(np.isin(pairs.node_b, pairs.node_a).any()) or (
-        pairs.node_b[0] != GROUND and abs(v_pu[pairs.node_b[0]]) > service.NEUTRAL_SHARE
-    )
+    floating = bool((np.abs(with_ground(v_pu)[pairs.node_b]) > service.NEUTRAL_SHARE).any())
     every = np.array(list(dict.fromkeys([*pairs.node_a, *pairs.node_b[: 3 * floating]])))
+    every = every[np.argsort(every < 0, kind="stable")]  # Ground, where it is a phase, is last.
     phases = every[np.isin(number[every], numbers)] if numbers else every
     extra = set(numbers) - set(number[np.append(every, pairs.node_b)])
     if extra or len(phases) < 1 + floating:
@@ -94,15 +93,12 @@ def _connection(
     def across(node_a: ndarray, node_b: ndarray) -> Pairs:
         return Pairs(node_a, node_b, service.nominal_pu(network.nodes, v_pu, node_a, node_b))
 
-    cornered = not floating and (pairs.nominal_pu > 1.6).all()
-    if cornered and len(phases) == 2 and not numbers:
-        phases = np.append(phases, pairs.node_b[0])
     if len(phases) == 1:
-        return "delta" if cornered else "wye", pairs.take(pairs.node_a == phases[0])
+        return "wye", pairs.take(pairs.node_a == phases[0])
     ring = across(phases, np.roll(phases, -1)).take(np.arange(3 if len(phases) == 3 else 1))
     if len(every) == 2 and ring.nominal_pu[0] == 2:
         return "split-phase", ring
-    if floating or cornered or np.ptp(pairs.nominal_pu) > 0:
+    if floating or np.ptp(pairs.nominal_pu) > 0:
         return "delta", ring
     return "wye", pairs.take(np.isin(pairs.node_a, phases))
 

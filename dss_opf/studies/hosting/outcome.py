@@ -98,7 +98,7 @@ class HostingOutcome:
 
     def scripts(self) -> dict[str, str]:
         """A script for each figure above zero, by a name that is fit for a file."""
-        found = {}
+        found: dict[str, str] = {}
         for prefix, figures in self._figures.items():
             folder = "controlled" if prefix else "uncontrolled"
             names = [site.element.partition(".")[2] for site in self._sites]

@@ -13,6 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.powerflow import NoPowerFlow
+from dss_opf.network.realform import Sparse
 from dss_opf.solvers.expansion import Expansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point
@@ -35,7 +36,7 @@ class _Sites:
     def point(self, shares: ndarray, near: Point | None = None) -> Point:
         return self.model.evaluate(self.kva * np.append(np.ones(self.first), shares), near)
 
-    def _columns(self, expansion: Expansion) -> ndarray:
+    def _columns(self, expansion: Expansion) -> Sparse:
         each = expansion.columns.tocsc()[:, 2 * self.first :].multiply(self.steps).tocsc()
         return each[:, ::2] + each[:, 1::2]
 
