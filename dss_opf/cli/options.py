@@ -104,6 +104,7 @@ CONTROLS = flags(
 LIMITS = flags(
     ("vmin", float, "PU", "The lowest voltage. Default: 0.95."),
     ("vmax", float, "PU", "The highest voltage. Default: 1.05."),
+    ("source_pu", str, "PU", "Move the source to this voltage, or to vmax."),
     ("limits_at", str, "WORD", "service (default): across each load and generator. "
      "all: at every bus too."),
     ("ratings", str, "WORD", "Limit currents: off (default), normal or emergency."),

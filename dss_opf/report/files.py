@@ -50,10 +50,12 @@ def held_inputs(
     """The names of the `inputs` that stand in the folder. None may be among those `written`."""
     names = []
     for path in inputs:
-        name = Path(os.path.realpath(path)).name
-        with suppress(OSError):
-            if os.path.samefile(folder.path / name, path):
-                names.append(name)
+        real = Path(os.path.realpath(path))
+        # Results stand in the folder itself, or one level down.
+        for name in (real.name, f"{real.parent.name}/{real.name}"):
+            with suppress(OSError):
+                if os.path.samefile(folder.path / name, path):
+                    names.append(name)
     for name in (name for name in names if name in written):
         raise InputError(
             f"{folder.path / name} is an input of this run, so it is not replaced. "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -19,11 +20,21 @@ STOPS = {
     "rating": "a rating",
     "export": "the export limit",
     "cap": "the largest size tried",
+    "unconfirmed": "a larger figure failing validation",
     "collapse": "voltage collapse",
 }
 # From little room to much.
 _COLOURS = DIVERGING[-2::-1]
-_SYMBOLS = ("triangle-down", "triangle-up", "square", "diamond", "star", "circle-open", "x")
+_SYMBOLS = (
+    "triangle-down",
+    "triangle-up",
+    "square",
+    "diamond",
+    "star",
+    "circle-open",
+    "square-open",
+    "x",
+)
 
 
 def stop_words(kind: str, element: str, bus: str, already_broken: bool) -> str:
@@ -87,7 +98,7 @@ def capacity_profile(
     for panel, prefix in enumerate(ways.values()):
         kw, limit = capacity[f"{prefix}kw"].to_numpy(), capacity[f"{prefix}limit"].to_numpy()
         told = "Bus " + geometry.names[bus] + ", " + _hover(capacity, prefix)
-        for (kind, name), colour, symbol in zip(STOPS.items(), CATEGORIES, _SYMBOLS, strict=True):
+        for (kind, name), colour, symbol in zip(STOPS.items(), cycle(CATEGORIES), cycle(_SYMBOLS)):
             rows = np.flatnonzero((limit == kind) & (kw > 0))
             rows = rows[thinned(distance[bus[rows]], np.log(kw[rows]))]
             marker = {"color": colour, "symbol": symbol, "size": 10 if len(bus) <= 200 else 5}

@@ -51,11 +51,17 @@ class Figure:
 
 
 def _packed(values: Any) -> Any:
+    if values.dtype.kind == "M":
+        # Plotly would read numbers in the reader's time zone, so the page turns them into text.
+        return {"milliseconds": _base64(values.astype("M8[ms]").astype(np.int64).astype("<f8"))}
     if values.ndim == 0 or values.dtype.kind not in "fiu":
         return values.tolist()
-    # Single precision is finer than any screen, but not for milliseconds since 1970.
-    kind = "f8" if values.dtype.kind in "iu" else "f4"
-    return {"dtype": kind, "bdata": base64.b64encode(values.astype(f"<{kind}").tobytes()).decode()}
+    # Single precision is finer than any screen.
+    return {"dtype": "f4", "bdata": _base64(values.astype("<f4"))}
+
+
+def _base64(values: ndarray) -> str:
+    return base64.b64encode(values.tobytes()).decode()
 
 
 def labels(names: Iterable[str]) -> ndarray:
@@ -151,7 +157,12 @@ class Canvas:
             {"type": "line", "xref": across, "yref": up, "line": line, **ends}
         )
         place = {"xref": across, "yref": up, "x": 0, "y": value, "xanchor": "left"}
-        look = {"showarrow": False, "yanchor": "bottom", "font": {"size": 11}}
+        look = {
+            "showarrow": False,
+            "yanchor": "bottom",
+            "font": {"size": 11},
+            "bgcolor": "rgba(255,255,255,0.7)",
+        }
         self.layout["annotations"].append({"text": words, **place, **look})
 
     def figure(self, name: str, title: str, caption: str) -> Figure:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from numpy import ndarray
 
 from dss_opf.report.plots import (
     BLUE,
@@ -16,95 +15,50 @@ from dss_opf.report.plots import (
     VERMILION,
     Canvas,
     Figure,
-    Spec,
     labels,
     padded,
 )
+from dss_opf.report.timeline import Timeline
 
-# A longer curve is drawn through the extremes of this many stretches, which no screen can tell.
-MOST_STRETCHES = 4400
 MOST_CURVES = len(CATEGORIES)
+_AFTER = {"color": BLUE, "width": 2}
 _BEFORE = {"color": GREY, "width": 1.5, "dash": "dot"}
-
-
-def extremes(*curves: ndarray) -> ndarray:
-    """The steps to draw: all, or in each stretch those at which a curve is lowest and highest."""
-    count = len(curves[0])
-    size = -(-count // MOST_STRETCHES)
-    if size <= 2:
-        return np.arange(count)
-    found, starts = [np.array([0, count - 1])], np.arange(0, count, size)
-    for curve in curves:
-        stretches = np.pad(curve, (0, -count % size), mode="edge").reshape(-1, size)
-        found.append(starts + np.nan_to_num(stretches, nan=np.inf).argmin(axis=1))
-        found.append(starts + np.nan_to_num(stretches, nan=-np.inf).argmax(axis=1))
-    return np.unique(np.concatenate(found))
-
-
-class Timeline:
-    """The time axis of a run: dates if it has them, else hours or days from its start."""
-
-    def __init__(self, steps: pd.DataFrame, step_hours: float) -> None:
-        self.steps, self.dated = steps, "time" in steps and steps["time"].notna().all()
-        self.dense = len(steps) > 1000
-        count = len(steps) + 1
-        # Each step's start, then the last one's end.
-        if self.dated:
-            start_ms = pd.Timestamp(steps["time"].iloc[0]).value // 10**6
-            self.edges = start_ms + np.round(np.arange(count) * step_hours * 3.6e6).astype(np.int64)
-            self.title = ""
-        else:
-            in_days = len(steps) * step_hours > 96
-            self.edges = np.arange(count) * step_hours / (24 if in_days else 1)
-            self.title = f"{'Days' if in_days else 'Hours'} from the start"
-
-    def column(self, name: str) -> ndarray:
-        """A column of the steps."""
-        return self.steps[name].to_numpy(float, na_value=np.nan)
-
-    def canvas(self, titles: list[str], height: int, *units: str) -> Canvas:
-        """Panels above one another, over this axis."""
-        canvas = Canvas(titles, height, stacked=True)
-        canvas.layout["hovermode"] = "x"
-        canvas.axis_titles(self.title, *units)
-        for panel in range(canvas.count):
-            axis = canvas.x_axis(panel)
-            axis.update(
-                type="date" if self.dated else "linear", hoverformat="" if self.dated else ".2f"
-            )
-            if not self.dated and self.title.startswith("Hours") and self.edges[-1] >= 12:
-                axis["dtick"] = 3 if self.edges[-1] <= 48 else 6
-        return canvas
-
-    def draw(
-        self,
-        canvas: Canvas,
-        panel: int,
-        values: ndarray,
-        name: str,
-        line: Spec,
-        *,
-        rows: ndarray | None = None,
-        digits: int = 2,
-        **style: object,
-    ) -> None:
-        """Draw a value that holds through each step."""
-        rows = extremes(values) if rows is None else rows
-        x, y = self.edges[np.append(rows, len(values))], values[np.append(rows, -1)]
-        look = {**line, "shape": "hv", **({"width": 1, "dash": "solid"} if self.dense else {})}
-        hover = f"%{{fullData.name}}: %{{y:,.{digits}f}}"
-        canvas.line(panel, x, y, name, look, hovertemplate=hover, **style)
 
 
 def envelope(time: Timeline, vmin: float, vmax: float) -> Figure:
     """The lowest and highest voltage at each step."""
-    canvas, shown = time.canvas([""], 400, "Voltage (pu)"), []
+    canvas = time.canvas([""], 400, "Voltage (pu)")
+    _draw_envelope(canvas, time, vmin, vmax)
+    caption = "The lowest and the highest of the voltages that the limits apply to, by OpenDSS."
+    return time.figure(canvas, "voltage_envelope", "Voltage over time", caption)
+
+
+def days(time: Timeline, vmin: float, vmax: float) -> Figure:
+    """The whole of a long run, day by day."""
+    daily, titles = time.by_day(), ["Lowest and highest voltage", "Network losses", "Curtailed PV"]
+    canvas = daily.canvas(titles, 700, "pu", "kWh a day", "kWh a day")
+    _draw_envelope(canvas, daily, vmin, vmax)
+    for panel, column in ((1, "losses_kw"), (2, "curtailed_kw")):
+        _draw_both(canvas, daily, panel, column, time.step_hours)
+    return canvas.figure("days", "The whole run, day by day", "By OpenDSS.")
+
+
+def _draw_both(canvas: Canvas, time: Timeline, panel: int, column: str, factor: float = 1) -> None:
+    """Draw a column before and after, on an axis from zero."""
+    before, after = factor * time.column(f"before_{column}"), factor * time.column(column)
+    time.draw(canvas, panel, before, "Before", _BEFORE)
+    time.draw(canvas, panel, after, "After", _AFTER)
+    canvas.y_axis(panel)["range"] = padded(before, after, [0, 0.1])
+
+
+def _draw_envelope(canvas: Canvas, time: Timeline, vmin: float, vmax: float) -> None:
+    shown = []
     for prefix, name, line, fill in (
         ("before_", "Before", _BEFORE, "rgba(123,135,148,0.15)"),
-        ("", "After", {"color": BLUE, "width": 2}, "rgba(0,114,178,0.15)"),
+        ("", "After", _AFTER, "rgba(0,114,178,0.15)"),
     ):
         low, high = time.column(f"{prefix}vmin_pu"), time.column(f"{prefix}vmax_pu")
-        rows = extremes(low, high)
+        rows = time.rows(low, high)
         time.draw(canvas, 0, low, name, line, rows=rows, digits=4)
         time.draw(canvas, 0, high, name, line, rows=rows, digits=4, fill="tonexty", fillcolor=fill)
         shown += [low, high]
@@ -113,19 +67,16 @@ def envelope(time: Timeline, vmin: float, vmax: float) -> Figure:
     span = canvas.y_axis(0)["range"] = padded(*shown, [vmin, vmax])
     failed = np.flatnonzero(~time.steps["passed"].to_numpy(bool))
     failed = failed[:: len(failed) // 1000 + 1]
-    cross = {"symbol": "x", "color": VERMILION, "size": 8}
-    x = (time.edges[failed] + time.edges[failed + 1]) / 2
-    y = np.full(len(failed), span[0] + 0.02 * (span[1] - span[0]))
-    canvas.dots(0, x.astype(time.edges.dtype), y, "Step not confirmed", cross)
-    caption = "The lowest and the highest of the voltages that the limits apply to, by OpenDSS."
-    return canvas.figure("voltage_envelope", "Voltage over time", caption)
+    x = time.edges[failed] + (time.edges[1] - time.edges[0]) / 2
+    y = np.full(len(failed), span[0] + 0.03 * (span[1] - span[0]))
+    canvas.dots(0, x, y, "Not confirmed", {"symbol": "x", "color": VERMILION, "size": 8})
 
 
 def power(time: Timeline) -> Figure:
     """What the source delivers, and what loads, PV and batteries do."""
     canvas = time.canvas(["Drawn at the source", "Load, PV and batteries, after"], 560, "kW", "kW")
     time.draw(canvas, 0, time.column("before_source_kw"), "Before", _BEFORE)
-    time.draw(canvas, 0, time.column("source_kw"), "After", {"color": BLUE, "width": 2})
+    time.draw(canvas, 0, time.column("source_kw"), "After", _AFTER)
     for column, name, colour in (
         ("load_kw", "Load", INK),
         ("pv_kw", "PV", ORANGE),
@@ -134,7 +85,7 @@ def power(time: Timeline) -> Figure:
         if np.nan_to_num(values := time.column(column)).any():
             time.draw(canvas, 1, values, name, {"color": colour, "width": 2})
     caption = "Below zero, the feeder exports and batteries charge."
-    return canvas.figure("power", "Power over time", caption)
+    return time.figure(canvas, "power", "Power over time", caption)
 
 
 def losses(time: Timeline) -> Figure:
@@ -144,12 +95,9 @@ def losses(time: Timeline) -> Figure:
         panels["Curtailed PV"] = "curtailed_kw"
     canvas = time.canvas(list(panels), 120 + 190 * len(panels), *["kW"] * len(panels))
     for panel, column in enumerate(panels.values()):
-        before, after = time.column(f"before_{column}"), time.column(column)
-        time.draw(canvas, panel, before, "Before", _BEFORE)
-        time.draw(canvas, panel, after, "After", {"color": BLUE, "width": 2})
-        canvas.y_axis(panel)["range"] = padded(before, after, [0], least=0.05)
+        _draw_both(canvas, time, panel, column)
     title = "Losses and curtailment" if len(panels) > 1 else "Losses"
-    return canvas.figure("losses", f"{title} over time", "By OpenDSS, at each step.")
+    return time.figure(canvas, "losses", f"{title} over time", "By OpenDSS, at each step.")
 
 
 def batteries(time: Timeline, storage: pd.DataFrame, priced: bool) -> Figure | None:
@@ -165,7 +113,7 @@ def batteries(time: Timeline, storage: pd.DataFrame, priced: bool) -> Figure | N
     names = labels(str(name).removeprefix("storage.") for name, _ in groups)
     for name, (_, rows), colour in zip(names, groups, CATEGORIES, strict=False):
         stored, kw, reserve, rated = (rows[column].to_numpy(float) for column in columns)
-        kept, line = extremes(stored), {"color": colour, "width": 1 if time.dense else 2}
+        kept, line = time.rows(stored), {"color": colour, "width": 2}
         hover = "%{fullData.name}: %{y:,.1f}"
         canvas.line(0, time.edges[kept + 1], stored[kept], name, line, hovertemplate=hover)
         ends = np.tile(time.edges[[0, -1, -1]], 2)
@@ -177,7 +125,7 @@ def batteries(time: Timeline, storage: pd.DataFrame, priced: bool) -> Figure | N
             canvas, 2, time.column("price"), "Price", {"color": INK}, digits=4, showlegend=False
         )
     caption = "Energy is at the end of each step. Dotted lines are the reserve and the capacity."
-    return canvas.figure("storage", "Batteries over time", caption)
+    return time.figure(canvas, "storage", "Batteries over time", caption)
 
 
 def prices(time: Timeline) -> Figure:
@@ -188,8 +136,8 @@ def prices(time: Timeline) -> Figure:
     price = time.column("price")
     time.draw(canvas, 0, price, "Price", {"color": INK, "width": 2}, digits=4, showlegend=False)
     time.draw(canvas, 1, price * time.column("before_source_kw"), "Before", _BEFORE)
-    time.draw(canvas, 1, price * time.column("source_kw"), "After", {"color": BLUE, "width": 2})
-    return canvas.figure("prices", "Prices over time", "In the currency of the price table.")
+    time.draw(canvas, 1, price * time.column("source_kw"), "After", _AFTER)
+    return time.figure(canvas, "prices", "Prices over time", "In the currency of the price table.")
 
 
 def positions(time: Timeline, table: pd.DataFrame) -> Figure | None:
@@ -208,4 +156,4 @@ def positions(time: Timeline, table: pd.DataFrame) -> Figure | None:
     caption = "Tap numbers, and capacitor steps closed."
     if len(groups) > MOST_CURVES:
         caption += f" These are the {MOST_CURVES} of {len(groups)} that move most."
-    return canvas.figure("positions", "Taps and capacitors over time", caption)
+    return time.figure(canvas, "positions", "Taps and capacitors over time", caption)

@@ -11,6 +11,7 @@ from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
 from dss_opf.report.story import PAGE_ROWS, Story, Table, count, number
+from dss_opf.report.timeline import Timeline
 from dss_opf.studies.series.outcome import SeriesOutcome
 
 # Each total that may be shown: its words and its decimals.
@@ -77,10 +78,11 @@ def _overview(objective: str, before: Mapping[str, Any], after: Mapping[str, Any
 
 def figures(outcome: SeriesOutcome) -> list[Figure]:
     """The pictures. They need none of the large tables."""
-    time, study = series_figures.Timeline(outcome.steps, outcome.step_hours), outcome._study
+    time, study = Timeline(outcome.steps, outcome.step_hours), outcome._study
     band = study.vmin, study.vmax
     priced = bool(outcome.steps["price"].notna().any())
     drawn = [
+        series_figures.days(time, *band) if len(time.week) else None,
         series_figures.envelope(time, *band),
         series_figures.power(time),
         series_figures.batteries(time, outcome.storage, priced),

@@ -24,20 +24,17 @@ class Shown:
     def _story(self) -> Story:
         return self._report.story(self)
 
-    def _figures(self) -> list[Figure]:
-        return self._report.figures(self)
-
     def write(self, directory: str | os.PathLike[str]) -> Path:
         """Write the summary, the tables and `report.html` to a folder, and return its path."""
         return self._report.write(self, Path(directory))
 
     def figures(self) -> dict[str, Any]:
         """The report's figures by name, as `plotly.graph_objects.Figure`."""
-        return {figure.name: _for_python(figure) for figure in self._figures()}
+        return {figure.name: _for_python(figure) for figure in self._report.figures(self)}
 
     def figure(self, name: str) -> Any:
         """One of the report's figures, such as `voltage_profile`."""
-        drawn = {figure.name: figure for figure in self._figures()}
+        drawn = {figure.name: figure for figure in self._report.figures(self)}
         if name not in drawn:
             raise InputError(
                 f"This result has no figure '{name}'.{did_you_mean(name, drawn)} "

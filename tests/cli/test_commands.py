@@ -185,6 +185,13 @@ def test_a_result_that_the_feeder_redirects_is_neither_removed_nor_replaced(cli,
     assert Path("out/setpoints.dss").read_bytes() == kept
 
 
+def test_an_input_in_a_subfolder_of_the_results_is_kept(cli, write):
+    cli("hosting", write(WEAK), "--vmin", "0.9", "--at", "far", "--control", "none", "--out", "out")
+    both = write("Redirect feeder.dss\nRedirect out/uncontrolled/new_far.dss", "both.dss")
+    assert cli("inspect", both, "--out", "out").code == 0
+    assert listed("out/uncontrolled") == {"new_far.dss"}
+
+
 def test_the_folder_is_checked_before_the_work(cli, write, monkeypatch):
     monkeypatch.setattr(api, "solve", lambda *a, **k: pytest.fail("the work began"))
     mine = write("my own", "out/voltages.csv")

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import dss_opf
+from dss_opf.report import series_report
 from dss_opf.report.files import write_files
 from dss_opf.report.page import page as page_of
 from validation import report_picture
@@ -39,7 +40,8 @@ def browser():
 @pytest.fixture
 def opened(browser, tmp_path):
     """Open a result's report, and return the page and the names of the figures drawn on it."""
-    page, complaints, requests = browser.new_page(), [], []
+    # A reader's time zone must not move the run's clock.
+    page, complaints, requests = browser.new_page(timezone_id="Asia/Tokyo"), [], []
     page.on("console", lambda m: m.type in ("error", "warning") and complaints.append(m.text))
     page.on("pageerror", lambda error: complaints.append(str(error)))
     page.on("request", lambda request: requests.append(request.url))
@@ -82,7 +84,7 @@ def hours():
 
 
 def test_a_series(opened, hours):
-    assert opened(hours)[1] == SERIES
+    assert opened(hours)[1] == set(hours.figures()) == SERIES
 
 
 def test_a_year_of_minutes_is_small_and_keeps_its_one_bad_minute(opened, hours, monkeypatch):
@@ -93,21 +95,25 @@ def test_a_year_of_minutes_is_small_and_keeps_its_one_bad_minute(opened, hours, 
     steps.loc[333_333, ["vmax_pu", "passed"]] = 1.25, False
     long = replace(hours, steps=steps, storage=year(hours.storage), positions=year(hours.positions))
     monkeypatch.setattr(type(long), "step_hours", 1 / 60)
-    report = page_of(long._story(), long._figures(), long.summary())
+    report = page_of(series_report.story(long), series_report.figures(long), long.summary())
     page, drawn = opened(SimpleNamespace(write=lambda to: write_files(to, {"report.html": report})))
-    assert drawn == SERIES
+    assert drawn == {*SERIES, "days"}
     times, volts = page.evaluate("""() => {
-        const {x, y} = document.querySelector('#voltage_envelope .figure')._fullData[3];
-        return [Array.from(x), Array.from(y)];
+        const points = document.querySelector('#voltage_envelope .figure').calcdata[3];
+        return [points.map(point => point.x), points.map(point => point.y)];
     }""")
     worst = pd.Timestamp(times[np.argmax(volts)], unit="ms")
     assert (max(volts), worst) == (1.25, pd.Timestamp("2031-01-01") + pd.Timedelta(minutes=333_333))
+    span = "document.querySelector('#power .figure').layout.xaxis.range"
+    assert page.evaluate(span)[0].startswith("2031-08-19")
+    page.locator("#power .nsewdrag").first.dblclick(force=True)
+    page.wait_for_function(f"() => {span}[0].startsWith('2031-01-01')")
 
 
 def test_hosting(opened):
     result = dss_opf.hosting("village", at=["farm", "school"], control="pv")
     page, drawn = opened(result)
-    assert drawn == {"hosting_map", "hosting_limits"}
+    assert drawn == set(result.figures()) == {"hosting_map", "hosting_limits"}
     assert "farm" in page.inner_text(".dss-opf")
 
 

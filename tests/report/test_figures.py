@@ -9,11 +9,11 @@ import pandas as pd
 import pytest
 
 import dss_opf
-from dss_opf.report import words
+from dss_opf.report import series_figures, solve_report, words
 from dss_opf.report.csv_text import csv_bytes
 from dss_opf.report.plots import DIVERGING, thinned
-from dss_opf.report.series_figures import MOST_STRETCHES, extremes
 from dss_opf.report.story import at_most_percent
+from dss_opf.report.timeline import MOST_STRETCHES, Timeline, extremes
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,7 @@ def test_prices_stand_at_their_own_buses(village):
 
 
 def test_the_page_has_the_figures_that_python_has(village):
-    figure = village._figures()[0]
+    figure = solve_report.figures(village)[0]
     packed = json.loads(figure.json())["data"][-1]["y"]
     on_page = np.frombuffer(base64.b64decode(packed["bdata"]), packed["dtype"])
     assert on_page == pytest.approx(village.figures()[figure.name].data[-1].y, rel=1e-7)
@@ -95,6 +95,20 @@ def test_a_long_curve_keeps_each_spike():
     assert {*spikes, *(spikes + 1), 0, len(curve) - 1} <= set(kept)
 
 
+def test_a_long_run_is_summed_by_day_and_opens_on_its_failed_step():
+    columns = {"vmin_pu": 0.96, "vmax_pu": 1.04, "losses_kw": 2.0, "curtailed_kw": 0.0}
+    columns |= {f"before_{name}": value for name, value in columns.items()}
+    steps = pd.DataFrame({**columns, "passed": True}, index=range(30 * 96))
+    steps.loc[20 * 96, ["vmin_pu", "passed"]] = 0.9, False
+    time = Timeline(steps, 0.25)
+    assert len(time.week) == 7 * 96
+    assert 20 * 96 in time.week
+    figure = series_figures.days(time, 0.95, 1.05)
+    after = [trace["y"][:-1] for trace in figure.spec["data"] if trace["name"] == "After"]
+    assert after[0].tolist() == [0.96] * 20 + [0.9] + [0.96] * 9
+    assert after[2].tolist() == [48] * 30
+
+
 @pytest.mark.parametrize(
     ("share", "told"),
     [(0, "0.0001%"), (0.001, "0.1%"), (0.001001, "0.11%"), (0.1, "10%"), (1.234, "130%")],
@@ -114,3 +128,23 @@ def test_one_odd_cell_among_plain_ones_is_guarded(cell):
     in_bulk = csv_bytes(pd.DataFrame({"name": pd.array(names, dtype="string")}))
     assert in_bulk == csv_bytes(pd.DataFrame({"name": pd.Series(names, dtype=object)}))
     assert in_bulk.splitlines()[-1] != cell.encode()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "body",
+    [
+        "",
+        "New Line.a bus1=s bus2=b\nNew Load.a bus1=b kv=12.47 kw=0 kvar=0\n"
+        "New PVSystem.night bus1=b kv=12.47 irradiance=0\nNew Storage.idle bus1=b kv=12.47",
+        "New Vsource.v bus1=t basekv=12.47\nNew Load.a bus1=t kv=12.47\nNew Line.d bus1=x bus2=y",
+    ],
+    ids=["a source alone", "no power", "two sources and a dead part"],
+)
+def test_a_bare_feeder_has_its_figures(write, tmp_path, body):
+    script = (
+        f"New Circuit.c basekv=12.47 bus1=s\n{body}\nSet VoltageBases=[12.47]\nCalcVoltageBases"
+    )
+    result = dss_opf.solve(write(script), control="pv,storage,loads")
+    assert {"voltage_profile", "voltage_map"} <= set(result.figures())
+    assert (result.write(tmp_path / "out") / "report.html").exists()
