@@ -75,4 +75,5 @@ def series(
         out,
         as_json,
         quiet,
+        resumes=True,
     )

@@ -6,7 +6,6 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import with_ground
 
 # A device that draws less than this share of its nominal power has dropped out.
 _DROPPED_OUT = 1e-6
@@ -17,8 +16,8 @@ def nominal_kva(network: Network, v_pu: ndarray, drawn_kva: ndarray) -> ndarray:
 
     One that has dropped out tells nothing, and keeps the power that `network` gives it.
     """
-    legs, devices, v = network.legs, network.devices, with_ground(v_pu)
-    across = np.abs(v[legs.node_a] - v[legs.node_b]) / legs.rated_pu
+    legs, devices = network.legs, network.devices
+    across = np.abs(network.leg_voltages(v_pu)) / legs.rated_pu
     factors = network.curves.evaluate(across)[0] * network.leg_share[:, None]
     parts = []
     for factor, drawn, own in zip(

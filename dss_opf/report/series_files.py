@@ -43,14 +43,7 @@ def _held_inputs(folder: OutputFolder, job: Job) -> list[str]:
     tables = [
         Path(each) for each in (job.study.prices, job.study.profiles) if isinstance(each, str)
     ]
-    held = held_inputs(folder, [*job.feeder.script.files, *tables])
-    for name in set(held) & set(_AT_THE_END):
-        raise InputError(
-            f"{folder.path / name} is an input of this run, so it is not replaced. "
-            "Choose another --out.",
-            file=str(folder.path / name),
-        )
-    return held
+    return held_inputs(folder, [*job.feeder.script.files, *tables], _AT_THE_END)
 
 
 class PartFolder:

@@ -82,13 +82,16 @@ def solve_horizon(models: list[Model], first: list[Solution], horizon: Horizon) 
     weight, price = local.WEIGHTS[0] * worth, 0.0
     merits: list[tuple[float, float]] = []
     charging: ndarray | None = None
+    reach, last_x = np.full(len(models), 4.0), np.zeros((len(models), len(models[0].scale_kva)))
     for _ in range(MAX_STEPS):
         solutions = schedule.solutions
         points = [solution.point for solution in solutions]
         kw = _battery_kw(points, horizon)
+        # A schedule that breaks the energy limits must be left, whatever that costs.
+        sound = horizon.miss(kw) < MARGIN / 4
         instants = [
-            Instant(model, solution.point, solution.multipliers)
-            for model, solution in zip(models, solutions, strict=True)
+            Instant(model, solution.point, solution.multipliers, most if sound else 4.0)
+            for model, solution, most in zip(models, solutions, reach, strict=True)
         ]
         moves, charging = _propose(instants, horizon, kw, charging, weight)
         if moves is None:
@@ -99,8 +102,6 @@ def solve_horizon(models: list[Model], first: list[Solution], horizon: Horizon) 
         gain = price * (broken - sum(violation(m.excess) for m in moves)) - sum(
             move.change for move in moves
         )
-        # A schedule that breaks the energy limits must be left, whatever that costs.
-        sound = horizon.miss(kw) < MARGIN / 4
         merits = [*merits[-2:], (sum(point.objective for point in points), broken)] if sound else []
         ceiling = max((cost + price * excess for cost, excess in merits), default=np.inf)
         stuck = weight * sum(violation(move.excess - FEASIBLE) for move in moves)
@@ -118,12 +119,27 @@ def solve_horizon(models: list[Model], first: list[Solution], horizon: Horizon) 
         )
         if moved is None:
             break
+        x = np.array(
+            [
+                (after.kva - before.kva).view(float) / np.maximum(model.scale_kva, 1e-300)
+                for after, before, model in zip(moved, points, models, strict=True)
+            ]
+        )
+        reach, last_x = _next_reach(reach, x, last_x), x
         met = all(
             p.feasible or m.excess.max() > FEASIBLE for p, m in zip(moved, moves, strict=True)
         )
         if abs(gain) < tolerance and met and horizon.miss(_battery_kw(moved, horizon)) < MARGIN / 4:
             break
     return schedule
+
+
+def _next_reach(reach: ndarray, x: ndarray, last_x: ndarray) -> ndarray:
+    """Rein in an instant that swings to and fro, as it does across a kink in a load's curve."""
+    size = np.abs(x).max(axis=1)
+    swings = (x * last_x).sum(axis=1) < -0.3 * (last_x**2).sum(axis=1)
+    pressed = (size > 0.99 * reach) & ((x * last_x).sum(axis=1) > 0)
+    return np.where(swings & (size > 1e-5), 0.3 * size, np.where(pressed, 1.5 * reach, reach))
 
 
 def _battery_kw(points: list[Point], horizon: Horizon) -> ndarray:

@@ -51,10 +51,10 @@ class Move:
 
 
 class Instant:
-    """One instant's model, over those of its setpoints that are free."""
+    """One instant's model, over its free setpoints. None moves by more than `reach` of its size."""
 
-    def __init__(self, model: Model, point: Point, multipliers: ndarray) -> None:
-        self.model, self.point = model, point
+    def __init__(self, model: Model, point: Point, multipliers: ndarray, reach: float) -> None:
+        self.model, self.point, self.reach = model, point, reach
         expansion = Expansion(model, point)
         self.program = DenseProgram(expansion, expansion.curvature(multipliers))
         self.free = np.flatnonzero(model.scale_kva)
@@ -85,7 +85,9 @@ class Instant:
         )
         matrix[:count, len(free) :] = -np.eye(count)
         matrix[count + len(lines) :][:count, len(free) :] = -np.eye(count)
-        room = (units.high - now)[free] / scale, (now - units.low)[free] / scale
+        room = np.minimum(
+            np.array([units.high - now, now - units.low])[:, free] / scale, self.reach
+        )
         limit = -ROW_SCALE * self.point.excess[rows], -lines @ now, np.zeros(count), *room
         return sparse.coo_array(matrix), np.concatenate(limit)
 

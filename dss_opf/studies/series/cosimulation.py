@@ -13,7 +13,7 @@ from dss_opf.errors import InputError, did_you_mean
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.setpoint_table import read_setpoints
 from dss_opf.problem.study import load_study
-from dss_opf.studies.inputs import FeederLike, PathLike, read, study_for
+from dss_opf.studies.inputs import FeederLike, PathLike, read_for, study_for
 from dss_opf.studies.series.closed_loop import as_reached
 from dss_opf.studies.series.job import prepare_job
 from dss_opf.studies.series.planner import Plan
@@ -46,7 +46,7 @@ class CoSimulation:
         self, feeder: FeederLike, *, study: PathLike | None = None, **options: Any
     ) -> None:
         settings = study_for(SeriesStudy, feeder, study, options)
-        self._runner = Runner(prepare_job(read(feeder), settings))
+        self._runner = Runner(prepare_job(read_for(feeder, settings), settings))
         self._state = first_state(self._runner.job)
         self._played, self._closed = 0, False
         self._plans: Iterator[Plan] = iter(())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -94,27 +94,24 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
     """Gather some steps. `preamble` is what `setpoints.dss` holds before the first of them."""
     steps, last = range(played[0].step, played[-1].step + 1), played[-1].state
     plans, verdicts = [p.plan for p in played], [p.validation for p in played]
-    devices = [p.instant.network.devices for p in played]
-    kinds = devices[0].kind
-    masks = kinds == "pvsystem", kinds == "storage"
-    units = job.problem.units
-    parts = np.where(units.leg > 0, np.bincount(job.feeder.network.legs.device)[units.device], 1)
-    after, before = [], []
-    for each in played:
-        problem, untouched = each.plan.problem, each.instant.before
-        kw = problem.network.devices.kw.copy()
-        kw[units.device] = 0.0
-        kw += np.bincount(units.device, each.reading.delivered_kva.real, len(kw))
-        after.append(_figures(problem, each.reading, kw, masks))
-        by_unit = replace(untouched, delivered_kva=untouched.delivered_kva[units.device] / parts)
-        if problem.network is not each.instant.network:
-            problem = job.problem_at(each.step, each.instant.network)
-        before.append(_figures(problem, by_unit, each.instant.network.devices.kw, masks))
+    devices, readings = [p.instant.network.devices for p in played], [p.reading for p in played]
+    kinds, untouched = devices[0].kind, [p.instant.before for p in played]
+    # With live controls, the step's own problem has the devices as those left them.
+    forecasts = [
+        p.plan.problem
+        if p.plan.problem.network is p.instant.network
+        else job.problem_at(p.step, p.instant.network)
+        for p in played
+    ]
+    after, after_pu = _figures([plan.problem for plan in plans], readings, True)
+    before, before_pu = _figures(forecasts, untouched, False)
     arrays = {
-        "after": np.array([figures for figures, _ in after]),
-        "before": np.array([figures for figures, _ in before]),
+        "after": after,
+        "before": before,
         "load_kw": np.array([d.kw for d in devices])[:, kinds == "load"].sum(axis=1),
-        "pv_available_kw": np.array([d.kw_max for d in devices])[:, masks[0]].sum(axis=1),
+        "pv_available_kw": np.array([d.kw_max for d in devices])[:, kinds == "pvsystem"].sum(
+            axis=1
+        ),
         "violations": np.array([len(verdict.violations) for verdict in verdicts]),
         "overloads": np.array([len(verdict.overloads) for verdict in verdicts]),
         "error_pu": np.array([verdict.max_voltage_error_pu for verdict in verdicts]),
@@ -127,8 +124,8 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         "before_positions": np.array([p.instant.positions for p in played], int),
         "service_pu": np.array(
             [
-                extreme.reduce([voltages for _, voltages in side])
-                for side in (after, before)
+                extreme.reduce(side)
+                for side in (after_pu, before_pu)
                 for extreme in (np.fmin, np.fmax)
             ]
         ),
@@ -150,9 +147,9 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
     lines = [*preamble]
     for each in played:
         lines += [f"! Step {each.step + 1}", *each.script_lines, "Solve"]
-    network, readings = job.feeder.network, [p.reading for p in played]
+    network = job.feeder.network
     ours = [np.full(len(network.nodes), np.nan) if p.v_pu is None else p.v_pu for p in plans]
-    untouched_pu = [p.instant.before.v_pu for p in played]
+    untouched_pu = [reading.v_pu for reading in untouched]
     tables = {
         "voltages": large_tables.voltages(network, steps, ours, readings, untouched_pu),
         "branches": large_tables.branches(network, steps, readings),
@@ -161,22 +158,49 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
 
 
 def _figures(
-    problem: Problem, reading: Reading, kw: ndarray, masks: tuple[ndarray, ndarray]
-) -> tuple[tuple[float, ...], ndarray]:
-    """`FIGURES` and the judged voltages, for a state in which the devices give `kw`."""
-    limits, (pv, storage) = problem.limits, masks
-    if not reading.converged:
-        return (*[np.nan] * (len(FIGURES) - 1), 1.0), np.full(len(limits.voltage), np.nan)
-    values, source_kva = limit_values(problem, reading), reading.source_kva
-    voltages, pv_kw = values[: len(limits.voltage)], kw[pv].sum()
-    return (
-        problem.objective.value(reading.losses_kw, source_kva, reading.delivered_kva),
-        reading.losses_kw,
-        max(problem.network.devices.kw_max[pv].sum() - pv_kw, 0.0),
-        source_kva.real,
-        source_kva.imag,
-        pv_kw,
-        kw[storage].sum(),
-        *((voltages.min(), voltages.max()) if len(voltages) else (np.nan, np.nan)),
-        float((limits.excess(values) > TOLERANCE).any()),
-    ), voltages
+    problems: list[Problem], readings: list[Reading], with_setpoints: bool
+) -> tuple[ndarray, ndarray]:
+    """`FIGURES`, and the voltages that are judged, for each of some steps.
+
+    A reading with setpoints has what each unit delivers, and one without has every device.
+    """
+    first = problems[0]
+    units, limits, pairs = first.units, first.limits, first.limits.voltage
+    kw, available_kw = (
+        np.array([getattr(problem.network.devices, name) for problem in problems])
+        for name in ("kw", "kw_max")
+    )
+    delivered_kva = np.array([reading.delivered_kva for reading in readings])
+    if with_setpoints:
+        kw[:, units.device] = 0.0
+        np.add.at(kw.T, units.device, delivered_kva.real.T)
+    else:
+        legs = np.bincount(first.network.legs.device)[units.device]
+        delivered_kva = delivered_kva[:, units.device] / np.where(units.leg > 0, legs, 1)
+    v_pu = np.pad([reading.v_pu for reading in readings], ((0, 0), (0, 1)))
+    across_pu = np.abs(v_pu[:, pairs.node_a] - v_pu[:, pairs.node_b]) / pairs.nominal_pu
+    excess = np.maximum(pairs.low_pu - across_pu, across_pu - pairs.high_pu)
+    if any(limits.counts[2:]):
+        excess = np.array([limits.excess(limit_values(first, reading)) for reading in readings])
+    pv, storage = (first.network.devices.kind == kind for kind in ("pvsystem", "storage"))
+    source_kva = np.array([reading.source_kva for reading in readings])
+    figures = np.column_stack(
+        [
+            [
+                problem.objective.value(reading.losses_kw, reading.source_kva, kva)
+                for problem, reading, kva in zip(problems, readings, delivered_kva, strict=True)
+            ],
+            [reading.losses_kw for reading in readings],
+            np.maximum((available_kw - kw)[:, pv].sum(axis=1), 0.0),
+            source_kva.real,
+            source_kva.imag,
+            kw[:, pv].sum(axis=1),
+            kw[:, storage].sum(axis=1),
+            np.fmin.reduce(across_pu, axis=1, initial=np.nan),
+            np.fmax.reduce(across_pu, axis=1, initial=np.nan),
+            (excess > TOLERANCE).any(axis=1),
+        ]
+    )
+    unsolved = np.array([not reading.converged for reading in readings])
+    figures[unsolved, :-1], figures[unsolved, -1], across_pu[unsolved] = np.nan, 1.0, np.nan
+    return figures, across_pu

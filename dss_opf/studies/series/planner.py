@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.powerflow import NoPowerFlow
 from dss_opf.problem.problem import Problem
+from dss_opf.solvers.batch import BatchSolver, prove_batch, suits
 from dss_opf.solvers.bound import prove, prove_infeasible
 from dss_opf.solvers.discrete import search
 from dss_opf.solvers.horizon import Horizon, Schedule, held, solve_horizon
@@ -90,7 +91,10 @@ class Planner:
     def _one_by_one(self, problems: list[Problem], state: State) -> Iterator[Plan]:
         job, like = self.job, None
         kva, positions = state.kva, state.positions
-        for problem in problems:
+        for problem, quick in zip(problems, self._at_once(problems), strict=True):
+            if quick:
+                yield quick()
+                continue
             model = free = self.model(problem, positions)
             if job.looks_ahead:
                 model = held(free, job.battery_units, job.batteries.holding_kw)
@@ -106,6 +110,44 @@ class Planner:
                 plan = self.bounded(free, like, np.zeros(len(job.batteries)))
             kva, positions = plan.kva, plan.positions
             yield plan
+
+    @cached_property
+    def _batch_solver(self) -> BatchSolver | None:
+        job = self.job
+        plain = not (job.has_dials or job.looks_ahead) and suits(self._base)
+        return BatchSolver(self._base) if plain else None
+
+    def _at_once(self, problems: list[Problem]) -> list[Callable[[], Plan] | None]:
+        """For each step that the batch solver can solve, a way to finish its plan."""
+        study, curves = self.job.study, self.job.feeder.network.curves
+        alike = all(self._shares_grid(p) and p.network.curves is curves for p in problems)
+        try:
+            with self.stages("optimise"), np.errstate(all="ignore"):
+                if not (alike and self._batch_solver):
+                    return [None] * len(problems)
+                batch = self._batch_solver.solve(problems)
+                v_pu = (self._base.grid.expand @ batch.kept_v_pu.T).T
+            bounds = np.full(len(problems), np.nan)
+            if study.method != "local":
+                with self.stages("bound"), np.errstate(all="ignore"):
+                    bounds = prove_batch(self._batch_solver, batch, study.gap)
+        except NUMERICAL:
+            return [None] * len(problems)
+
+        def finish(at: int) -> Plan:
+            plan = Plan(problems[at], batch.kva[at], self._base.positions, v_pu[at], bounds[at])
+            if study.method == "local" or np.isfinite(plan.bound):
+                return plan
+            model = self.model(plan.problem, plan.positions)
+            try:
+                with self.stages("bound"):
+                    point = model.evaluate(plan.kva)
+            except NUMERICAL:
+                return plan
+            solution = Solution(point, plan.positions, batch.multipliers[at], 0)
+            return self.bounded(model, solution, plan.battery_prices, 0.9 * study.gap)
+
+        return [partial(finish, at) if solved else None for at, solved in enumerate(batch.solved)]
 
     def unsolved(self, model: Model) -> Plan:
         """What OpenDSS is given at a step that our own power flow cannot solve."""
@@ -164,18 +206,19 @@ class Planner:
             allowed[0] -= [max(state.moved[name] for name in dial.elements) for dial in dials]
         return Operations(np.array(cost), day, np.maximum(allowed, 0.0))
 
-    def bounded(self, model: Model, solution: Solution, prices: ndarray) -> Plan:
-        """A solution as a plan, with a bound at its positions, or a proof that there is none."""
+    def bounded(
+        self, model: Model, solution: Solution, prices: ndarray, good_enough: float = 0.0
+    ) -> Plan:
+        """A solution as a plan, with a bound at its positions, or a proof that there is none.
+
+        Work on the bound stops at a gap of `good_enough`.
+        """
         job, point = self.job, solution.point
-        plan = Plan(
-            model.problem,
-            point.kva,
-            solution.positions,
-            point.flow.node_v_pu,
-            battery_prices=prices,
-        )
+        v_pu = point.flow.node_v_pu
+        plan = Plan(model.problem, point.kva, solution.positions, v_pu, battery_prices=prices)
         if job.study.method == "local" or job.programme.live:
             return plan
+        value = point.objective + float(prices @ point.kva.real[job.battery_units])
         try:
             with self.stages("bound"):
                 if not point.feasible:
@@ -183,15 +226,10 @@ class Planner:
                     tried = self._proofs_left >= 0 and not job.has_dials
                     return replace(plan, infeasible=tried and prove_infeasible(model, solution))
                 if not model.scale_kva.any():
-                    # There is nothing to choose.
-                    return replace(
-                        plan, bound=point.objective + prices @ point.kva.real[job.battery_units]
-                    )
-                if prices.any():
-                    model = priced(model, job.battery_units, prices)
-                    value = point.objective + prices @ point.kva.real[job.battery_units]
-                    solution = replace(solution, point=replace(point, objective=value))
-                found = prove(model, solution, job.study.gap)
+                    return replace(plan, bound=value)  # There is nothing to choose.
+                model = priced(model, job.battery_units, prices)
+                solution = replace(solution, point=replace(point, objective=value))
+                found = prove(model, solution, job.study.gap, value - good_enough * abs(value))
         except NUMERICAL:
             return replace(plan, why_no_bound="the proof failed numerically")
         if found.value is None:
