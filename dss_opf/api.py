@@ -20,7 +20,7 @@ from dss_opf.report.series_files import PartFolder
 from dss_opf.report.shown import Shown
 from dss_opf.studies.hosting.outcome import HostingOutcome
 from dss_opf.studies.hosting.study import host_study
-from dss_opf.studies.inputs import FeederLike, PathLike, read, study_for
+from dss_opf.studies.inputs import FeederLike, PathLike, read, read_for, study_for
 from dss_opf.studies.inspection import Inspection, inspect_feeder
 from dss_opf.studies.outcome import FORMAT, Outcome, versions
 from dss_opf.studies.review import Review
@@ -82,7 +82,7 @@ def solve(
     """
     settings, stages = study_for(Study, feeder, study, options), Stages(progress)
     with stages("import"):
-        imported = read(feeder)
+        imported = read_for(feeder, settings)
     return Result(**vars(solve_study(imported, settings, stages)))
 
 
@@ -117,7 +117,7 @@ def _series(
 ) -> SeriesResult:
     settings, stages = study_for(SeriesStudy, feeder, study, options), Stages(progress)
     with stages("import"):
-        job = prepare_job(read(feeder), settings)
+        job = prepare_job(read_for(feeder, settings), settings)
     store = PartFolder(job, out, restart)
     notes = run_job(job, store, progress)
     return SeriesResult(**vars(conclude(job, store, notes, stages.seconds)))
@@ -135,7 +135,7 @@ def validate(
     The limits come from `options` and `study`, as in `solve`.
     """
     settings = study_for(Study, feeder, study, options)
-    return Verdict(**vars(validate_setpoints(read(feeder), setpoints, settings)))
+    return Verdict(**vars(validate_setpoints(read_for(feeder, settings), setpoints, settings)))
 
 
 def hosting(
@@ -151,7 +151,7 @@ def hosting(
     """
     settings, stages = study_for(HostingStudy, feeder, study, options), Stages(progress)
     with stages("import"):
-        imported = read(feeder)
+        imported = read_for(feeder, settings)
     return HostingResult(**vars(host_study(imported, settings, stages)))
 
 

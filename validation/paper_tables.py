@@ -8,9 +8,7 @@ from __future__ import annotations
 
 import statistics
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import cvxpy as cp
 
@@ -21,6 +19,7 @@ from dss_opf.problem.study import Study, load_study
 from dss_opf.solvers.relaxation import Relaxation, relax
 from dss_opf.solvers.relaxation.layout import Layout
 from dss_opf.solvers.relaxation.program import Program
+from dss_opf.studies.inputs import read_for
 
 FEEDERS = ("ieee13", "ieee37", "ieee123")
 CASES = [(feeder, percent) for feeder in FEEDERS for percent in (3, 5)]
@@ -60,18 +59,12 @@ PAPER_PENALTY = 1e-3
 class Case:
     """A bundled feeder at ±`percent`, its source moved to the upper limit."""
 
-    def __init__(self, folder: Path, feeder: str, percent: int, **options: float) -> None:
+    def __init__(self, feeder: str, percent: int, **options: float) -> None:
         self.label = [feeder, f"±{percent}%"]
         self.options = {"vmin": 1 - percent / 100, "vmax": 1 + percent / 100, **options}
         self.study = dss_models.study_path(feeder)
-        script = folder / f"{feeder}_{percent}.dss"
-        script.write_text(
-            f'Redirect "{dss_models.script_path(feeder)}"\n'
-            f"Edit Vsource.source pu={self.options['vmax']}\n",
-            encoding="utf-8",
-        )
-        self.feeder = dss_opf.read(script)
         study = load_study(Study, self.study, self.options)
+        self.feeder = read_for(feeder, study)
         self.problem: Problem = build_problem(self.feeder.network, study)
 
     def solve(self, **options: object) -> dss_opf.Result:
@@ -180,10 +173,10 @@ def table_4(cases: list[Case]) -> bool:
     return holds
 
 
-def gross_target(folder: Path) -> None:
+def gross_target() -> None:
     """The case that is not exact: IEEE 13 at ±3% with a kvar target that ignores the capacitors."""
     loads = dss_opf.read("ieee13").network.devices
-    case = Case(folder, "ieee13", 3, target_kvar=0.8 * loads.kvar[loads.kind == "load"].sum())
+    case = Case("ieee13", 3, target_kvar=0.8 * loads.kvar[loads.kind == "load"].sum())
     result = case.solve(method="bfm")
     found = result.relaxation
     print(
@@ -195,13 +188,12 @@ def gross_target(folder: Path) -> None:
 
 def main() -> int:
     """Print the tables. The paper's figures are in brackets."""
-    with tempfile.TemporaryDirectory() as name:
-        cases = [Case(Path(name), *case) for case in CASES]
-        table_1(cases)
-        holds = table_2(cases)
-        table_3(cases[CASES.index(("ieee37", 3))])
-        holds &= table_4(cases[1::2])
-        gross_target(Path(name))
+    cases = [Case(*case) for case in CASES]
+    table_1(cases)
+    holds = table_2(cases)
+    table_3(cases[CASES.index(("ieee37", 3))])
+    holds &= table_4(cases[1::2])
+    gross_target()
     return int(not holds)
 
 

@@ -10,6 +10,7 @@ from numpy import ndarray
 BELOW_LOW, BELOW_MIN, NORMAL, ABOVE_MAX = range(4)
 CONSTANT, LINEAR, SQUARE, POWER = np.eye(4)
 CUTOFF_SLOPE = 500.0
+LIMITED_PV = -1  # stands for the model of a PV system with LimitCurrent=yes
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,14 +124,16 @@ def load_curves(
     return Curves(edges, coefficients, exponents, np.where(model == 8, zipv[:, 6], 0.0))
 
 
-def source_curves(model: ndarray, vmin: ndarray, vmax: ndarray, impedance_share: ndarray) -> Curves:
-    """Generator models 1 to 5 and 7; PV systems and batteries use 1, 2 and 7 (limited current).
+def source_curves(model: ndarray, vmin: ndarray, vmax: ndarray, lone_delta: ndarray) -> Curves:
+    """Generator models 1 to 5 and 7, and `LIMITED_PV`. PV systems and batteries use 1 and 2 too.
 
-    `impedance_share` scales the impedance pieces: OpenDSS gives a one-phase delta only a third.
+    OpenDSS mistakes the voltage of a `lone_delta`, one of a single phase, by √3: it has a third
+    of the impedance pieces, and as a PV system it reaches its current limit early.
     """
     count = len(model)
+    vmin = vmin * np.where(lone_delta & (model == LIMITED_PV), np.sqrt(3), 1.0)
     a, b = _column(vmin), _column(vmax)
-    square = impedance_share[:, None] * SQUARE
+    square = np.where(lone_delta, 1 / 3, 1.0)[:, None] * SQUARE
     power = _pieces(square / a**2, square / a**2, CONSTANT, square / b**2)
     impedance = _pieces(square, square, square, square)
     constant = np.broadcast_to(CONSTANT, (count, 4, 4))
@@ -141,7 +144,9 @@ def source_curves(model: ndarray, vmin: ndarray, vmax: ndarray, impedance_share:
         3: (constant, constant),
         4: (power, _pieces(square, square, CONSTANT, square)),
         5: (power, impedance),
-        7: (limited, limited),
+        # A generator's kvar changes sign at its current limit.
+        7: (limited, _pieces(-LINEAR / a, -LINEAR / a, CONSTANT, CONSTANT)),
+        LIMITED_PV: (limited, limited),
     }
     coefficients = np.zeros((count, 4, 2, 4))
     for number in np.unique(model):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy import ndarray
+from scipy import sparse
 
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.network.adjustable import Adjustable, Capacitor, Tap
@@ -24,6 +25,7 @@ from dss_opf.network.parts import (
     Source,
     with_ground,
 )
+from dss_opf.network.realform import Sparse
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -45,6 +47,8 @@ class Network:
     taps: dict[str, Tap]
     capacitors: dict[str, Capacitor]
     frequency_hz: float
+    # (devices, 3): the legs of each inverter that answers to the positive sequence alone
+    balanced_legs: ndarray = field(default_factory=lambda: np.zeros((0, 3), int))
 
     @cached_property
     def base_volts(self) -> ndarray:
@@ -62,6 +66,22 @@ class Network:
         """Each leg's consumption for one kW of its device."""
         device = self.legs.device
         return self.devices.sign[device] / np.bincount(device)[device]
+
+    @cached_property
+    def leg_filter(self) -> Sparse:
+        """The voltage that each leg answers to, from the voltages across the legs."""
+        count, three = len(self.legs), self.balanced_legs
+        plain = np.setdiff1d(np.arange(count), three)
+        turns = np.exp(2j * np.pi / 3 * (np.arange(3) - np.arange(3)[:, None])).ravel() / 3
+        rows, columns = np.repeat(three, 3, axis=1), np.tile(three, 3)
+        values = np.append(np.ones(len(plain)), np.tile(turns, len(three)))
+        places = np.append(plain, rows), np.append(plain, columns)
+        return sparse.csr_array((values, places), shape=(count, count))
+
+    def leg_voltages(self, v_pu: ndarray) -> ndarray:
+        """The voltage that each leg answers to, from every node's."""
+        v = with_ground(v_pu)
+        return self.leg_filter @ (v[self.legs.node_a] - v[self.legs.node_b])
 
     @property
     def loading(self) -> Loading:
@@ -108,7 +128,7 @@ class Feeder:
         """A row for each bus: its nodes, its line-to-neutral base and its coordinates."""
         buses, nodes = self.network.buses, self.network.nodes
         numbers: list[list[str]] = [[] for _ in range(len(buses))]
-        for bus, number in zip(nodes.bus.tolist(), nodes.number.tolist(), strict=True):
+        for bus, number in sorted(zip(nodes.bus.tolist(), nodes.number.tolist(), strict=True)):
             numbers[bus].append(str(number))
         return _frame(
             bus=buses.name,
@@ -173,36 +193,46 @@ class Feeder:
         return _matrix(self.network.branches.admittance_siemens(branch), labels)
 
     def series_impedance_ohm(self, element: str) -> DataFrame:
-        """A branch's series impedance by phase; a transformer's is seen from its second winding."""
-        y, nodes, first, second = self._two_port(element)
-        if self.network.branches.kind[self._branch(element)] in ("transformer", "autotrans"):
+        """A branch's series impedance by phase.
+
+        A transformer's is seen from its other windings, with the first one shorted.
+        """
+        kind, y, nodes, first = self._ports(element)
+        others = (nodes != GROUND) & ~first
+        if kind in ("transformer", "autotrans"):
             # The cut drops the anti-float admittance, which is all that an ungrounded winding has.
-            impedance = np.linalg.pinv(y[np.ix_(second, second)], rcond=1e-6)
-            return _matrix(impedance, self._labels(nodes[second]))
-        half = len(y) // 2
-        return _matrix(
-            np.linalg.pinv(-y[:half, half:]), self._labels(nodes[first | ~second][:half])
-        )
+            y, nodes = _merged(y, nodes, others)
+            return _matrix(np.linalg.pinv(y, rcond=1e-6), self._labels(nodes))
+        through = -y[np.ix_(first, ~first)]
+        if not others.any():
+            raise InputError(
+                f"{element} is a shunt, and has no series impedance. "
+                "Use `shunt_admittance_siemens`.",
+                element=element,
+            )
+        if not through.diagonal().all():
+            raise InputError(f"{element} is open. Close it in the script.", element=element)
+        return _matrix(np.linalg.pinv(through), self._labels(nodes[first]))
 
     def shunt_admittance_siemens(self, element: str) -> DataFrame:
         """What a branch draws at its first terminal with the others open, by phase."""
-        y, nodes, first, _ = self._two_port(element)
-        half = self.network.branches.conductors[self._branch(element)]
-        rest = (nodes != GROUND) & ~first
-        if self.network.branches.kind[self._branch(element)] == "line":
+        kind, y, nodes, first = self._ports(element)
+        if kind == "line":
             # A line is a pi section: report the two ends together, as its data sheet does.
-            return _matrix(2 * (y[:half, :half] + y[:half, half:]), self._labels(nodes[:half]))
-        through = y[np.ix_(first, rest)] @ np.linalg.pinv(y[np.ix_(rest, rest)])
-        shunt = y[np.ix_(first, first)] - through @ y[np.ix_(rest, first)]
-        return _matrix(shunt, self._labels(nodes[first]))
+            ends = y[np.ix_(first, first)] + y[np.ix_(first, ~first)]
+            return _matrix(2 * ends, self._labels(nodes[first]))
+        y, merged = _merged(y, nodes, nodes != GROUND)
+        near = np.isin(merged, nodes[first])
+        through = y[np.ix_(near, ~near)] @ np.linalg.pinv(y[np.ix_(~near, ~near)])
+        shunt = y[np.ix_(near, near)] - through @ y[np.ix_(~near, near)]
+        return _matrix(shunt, self._labels(merged[near]))
 
-    def _two_port(self, element: str) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+    def _ports(self, element: str) -> tuple[str, ndarray, ndarray, ndarray]:
+        """A branch's class, its matrix, its nodes, and which of those are at its first terminal."""
         branch, branches = self._branch(element), self.network.branches
         nodes = branches.nodes(branch).ravel()
-        terminal = np.arange(len(nodes)) // branches.conductors[branch]
-        live = nodes != GROUND
-        y = branches.admittance_siemens(branch)
-        return y, nodes, live & (terminal == 0), live & (terminal == 1)
+        first = np.arange(len(nodes)) < branches.conductors[branch]
+        return branches.kind[branch], branches.admittance_siemens(branch), nodes, first
 
     def _branch(self, element: str) -> int:
         names = self.network.branches.name
@@ -218,6 +248,13 @@ class Feeder:
     def _labels(self, nodes: ndarray) -> list[str]:
         table, names = self.network.nodes, self.network.buses.name
         return [f"{names[table.bus[n]]}.{table.number[n]}" if n >= 0 else "ground" for n in nodes]
+
+
+def _merged(y: ndarray, nodes: ndarray, wanted: ndarray) -> tuple[ndarray, ndarray]:
+    """A matrix over the `wanted` conductors' nodes, each once: windings can share a neutral."""
+    distinct = np.array(list(dict.fromkeys(nodes[wanted])), int)
+    on = ((nodes[:, None] == distinct) & wanted[:, None]).astype(float)
+    return on.T @ y @ on, distinct
 
 
 def _frame(**columns: Any) -> DataFrame:

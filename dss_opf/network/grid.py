@@ -59,7 +59,8 @@ class Grid:
         base = np.where(network.nodes.energised, network.base_volts, 0.0)
         branch, terminal, _ = branches.layout
         size = len(branch)
-        near = np.flatnonzero(np.isin(branches.kind, ("line", "reactor"))[branch] & (terminal == 0))
+        series = np.isin(branches.kind, ("line", "reactor")) & (branches.terminals == 2)
+        near = np.flatnonzero(series[branch] & (terminal == 0))
         far = near + branches.conductors[branch[near]]
         shift = sparse.csr_array((np.ones(len(near)), (near, far)), shape=(size, size))
         volts = incidence(branches.node, np.full(size, GROUND), count) @ sparse.diags_array(base)
@@ -74,6 +75,7 @@ class Grid:
         kept = np.flatnonzero(wanted)
         passive = np.flatnonzero(network.nodes.energised & ~wanted)
         expand = _expansion((coordinates.T @ blocks @ coordinates).tocsr(), kept, passive)
+        legs = incidence(network.legs.node_a, network.legs.node_b, count)[:, kept]
         return cls(
             network,
             branches,
@@ -84,7 +86,7 @@ class Grid:
             blocks,
             source_y[kept][:, kept],
             source_current[kept],
-            incidence(network.legs.node_a, network.legs.node_b, count)[:, kept],
+            network.leg_filter @ legs if len(network.balanced_legs) else legs,
         )
 
     def at(self, positions: Mapping[str, int]) -> Grid:
@@ -101,8 +103,8 @@ class Grid:
 
     @cached_property
     def legs_t(self) -> Sparse:
-        """Aᵀ."""
-        return self.legs.T.tocsr()
+        """Aᵀ; Aᴴ where a balanced inverter makes A complex."""
+        return self.legs.conj().T.tocsr()
 
     @cached_property
     def y(self) -> Sparse:

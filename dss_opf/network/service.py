@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.network.parts import GROUND, Nodes, Pairs, with_ground
+from dss_opf.network import topology
+from dss_opf.network.parts import GROUND, Branches, Nodes, Pairs, with_ground
 
 SQRT3 = np.sqrt(3.0)
 # A conductor below this share of its bus's highest voltage is a neutral.
@@ -14,6 +15,8 @@ NEUTRAL_SHARE = 0.3
 STRAY_PU = 0.2
 # Above this to ground, a phase has the line voltage: ground is another phase.
 CORNER_PU = 1.45
+# Two phases are opposed if the voltage between them is this share of their sum.
+OPPOSED = 0.975
 
 
 def phase_nodes(nodes: Nodes, v_pu: ndarray) -> ndarray:
@@ -39,11 +42,34 @@ def three_phase_nodes(nodes: Nodes, v_pu: ndarray) -> ndarray:
     return np.where(backwards[:, None], phases[:, [0, 2, 1]], phases)
 
 
-def nominal_pu(nodes: Nodes, v_pu: ndarray, node_a: ndarray, node_b: ndarray) -> ndarray:
+def half_winding_pu(
+    nodes: Nodes, v_pu: ndarray, branches: Branches, winding_pu: ndarray
+) -> ndarray:
+    """For each bus, what half of a centre-tapped winding is over the bus base: 1, or √3/2.
+
+    A script may give a 120/240 V service the base of 208 V or that of 240 V, and only the
+    nameplate tells which. `winding_pu` is each winding's rating, for each entry of `Branches.node`.
+    """
+    branch, terminal, _ = branches.layout
+    phase = np.isin(branches.node, phase_nodes(nodes, v_pu)) & (branches.node != GROUND)
+    _, winding = np.unique(branch * (terminal.max(initial=0) + 1) + terminal, return_inverse=True)
+    to_neutral = (branches.phases[branch] == 1) & (np.bincount(winding, phase)[winding] == 1)
+    wound = phase & (winding_pu > 0)
+    wire = topology.wires(len(nodes), branches)
+    half = np.full(len(nodes), np.inf)
+    np.minimum.at(half, wire[branches.node[wound]], (winding_pu / (2 - to_neutral))[wound])
+    least = np.full(nodes.bus.max() + 1, np.inf)
+    np.minimum.at(least, nodes.bus, half[wire])
+    return np.where(least < (1 + SQRT3 / 2) / 2, SQRT3 / 2, 1.0)
+
+
+def nominal_pu(
+    nodes: Nodes, v_pu: ndarray, half_pu: ndarray, node_a: ndarray, node_b: ndarray
+) -> ndarray:
     """The nominal voltage of each pair over the bus base: 1, √3 between phases, 2 if split.
 
     The kind of service is read from the shape of the solved voltages `v_pu`, since node
-    numbers do not tell it.
+    numbers do not tell it. `half_pu` is from `half_winding_pu`.
     """
     v = with_ground(v_pu)
     bus = nodes.bus[np.maximum(node_a, node_b)]
@@ -52,20 +78,20 @@ def nominal_pu(nodes: Nodes, v_pu: ndarray, node_a: ndarray, node_b: ndarray) ->
     va, vb = v[node_a], v[node_b]
     across = np.abs(va - vb)
     to_neutral = np.minimum(abs(va), abs(vb)) < NEUTRAL_SHARE * large
-    opposed = across > 0.975 * (abs(va) + abs(vb))
-    nominal = np.where(to_neutral, 1.0, np.where(opposed & (small == 0), 2.0, SQRT3))
+    nominal = np.where(to_neutral, 1.0, SQRT3)
     # On a corner-grounded delta, ground is one of the phases.
     nominal[to_neutral & (across > CORNER_PU)] = SQRT3
 
     # A four-wire delta has two opposed half windings and a high leg at √3 times their voltage.
     high_leg = (small > 0.9 * middle) & (np.abs(large - SQRT3 * middle) < 0.12 * large)
     high_leg &= np.abs(np.abs(phases.sum(axis=1)) - large) < 0.1 * large
-    half = np.where(middle > 0.93, 1.0, SQRT3 / 2)
-    halves = np.where(to_neutral, np.where(across > 1.4 * middle, SQRT3, 1.0), 2.0)
-    return np.where(high_leg, half * halves, nominal)
+    split = (small == 0) & (middle > 0)
+    split &= np.abs(phases[:, 0] - phases[:, 1]) > OPPOSED * (middle + large)
+    halves = np.where(to_neutral, np.where(high_leg & (across > 1.4 * middle), SQRT3, 1.0), 2.0)
+    return np.where(high_leg | split, half_pu[bus] * halves, nominal)
 
 
-def bus_pairs(nodes: Nodes, v_pu: ndarray, grounded: ndarray) -> Pairs:
+def bus_pairs(nodes: Nodes, v_pu: ndarray, half_pu: ndarray, grounded: ndarray) -> Pairs:
     """Every energised bus: phase to neutral, or phase to phase where it is ungrounded."""
     phases = phase_nodes(nodes, v_pu)
     count = (phases != GROUND).sum(axis=1)
@@ -85,4 +111,4 @@ def bus_pairs(nodes: Nodes, v_pu: ndarray, grounded: ndarray) -> Pairs:
     first = np.where(cornered[:, None], phases[:, [0, 1, 0]], phases)
     other[cornered, 2], wanted[cornered, 2] = phases[cornered, 1], True
     node_a, node_b = first[wanted], other[wanted]
-    return Pairs(node_a, node_b, nominal_pu(nodes, v_pu, node_a, node_b))
+    return Pairs(node_a, node_b, nominal_pu(nodes, v_pu, half_pu, node_a, node_b))

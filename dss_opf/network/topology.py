@@ -34,6 +34,16 @@ def coupled_nodes(branches: Branches) -> tuple[ndarray, ndarray]:
     return node_a[live], node_b[live]
 
 
+def wires(count: int, branches: Branches) -> ndarray:
+    """A label for each of `count` nodes, shared by those that lines and reactors join."""
+    branch, terminal, _ = branches.layout
+    far = np.flatnonzero(np.isin(branches.kind, ("line", "reactor"))[branch] & (terminal == 1))
+    ends = branches.node[np.array([far - branches.conductors[branch[far]], far])]
+    ends = ends[:, (ends != GROUND).all(axis=0)]
+    graph = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(count, count))
+    return csgraph.connected_components(graph, directed=False)[1]
+
+
 def bus_links(nodes: Nodes, branches: Branches) -> tuple[ndarray, ndarray, ndarray]:
     """Every closed, energised path between two buses: the branch, its first bus and the other."""
     branch, terminal, _ = branches.layout

@@ -53,6 +53,18 @@ def _row_by_row(column_by_column: ndarray, order: ndarray) -> ndarray:
     return column_by_column[np.arange(len(place)) - place + column * order[matrix] + row]
 
 
+def winding_kv(dss: Any, branches: Branches) -> ndarray:
+    """For each entry of `Branches.node`, its winding's rating; 0 if it is on no transformer."""
+    branch, terminal, _ = branches.layout
+    rated = np.zeros(len(branch))
+    for kind in ("transformer", "autotrans"):
+        every = np.array([kv for kvs in Elements(dss, kind).lists("kvs") for kv in kvs], float)
+        windings = branches.terminals * (branches.kind == kind)
+        entry = windings[branch] > 0
+        rated[entry] = every[((np.cumsum(windings) - windings)[branch] + terminal)[entry]]
+    return rated
+
+
 def read_sources(dss: Any, volts: ndarray) -> tuple[Source, ...]:
     """Each source's Norton equivalent, from its current at the solved voltages."""
     elements, sources = Elements(dss, *SOURCE_KINDS), []

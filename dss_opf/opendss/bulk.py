@@ -40,6 +40,7 @@ class Elements:
 
     def __init__(self, dss: Any, *kinds: str, enabled: bool = True) -> None:
         self._floats, self._ints = _Buffer(np.float64), _Buffer(np.int32)
+        self._dss = dss
         self.handles: list[Any] = []
         counts = []
         for kind in kinds:
@@ -66,6 +67,7 @@ class Elements:
         """Some of the elements, by mask or by index."""
         part = object.__new__(Elements)
         part._floats, part._ints, part.kind = self._floats, self._ints, self.kind[rows]
+        part._dss = self._dss
         part.handles = [self.handles[row] for row in np.arange(len(self))[rows]]
         part._batch = ffi.new("void*[]", part.handles)
         return part
@@ -140,7 +142,9 @@ class Elements:
 
     def powers_kva(self) -> ndarray:
         """The power into every conductor, laid out as `nodes`."""
-        return self._whole(self._floats, lib.Alt_CEBatch_Get_Powers).view(complex)
+        powers = self._whole(self._floats, lib.Alt_CEBatch_Get_Powers).view(complex)
+        # The engine reports for three phases where the circuit models one of them.
+        return powers / 3 if self._dss.Settings.CktModel() else powers
 
 
 def bus_values(dss: Any, what: str) -> ndarray:

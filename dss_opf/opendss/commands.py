@@ -80,10 +80,14 @@ class Commands:
 
     def _prepare(self, powers: Setpoints) -> list[str]:
         lines, growing = [], self._dss.Solution.Year() != 0 and "load" in self._kinds
+        network = self._network
+        balanced = set(network.devices.name[network.legs.device[network.balanced_legs[:, 0]]])
         if growing:
             lines.append("New GrowthShape.dss_opf_flat npts=1 year=[0] mult=[1]")
         for row, (name, kind) in enumerate(zip(powers.element, self._kinds, strict=True)):
             obey = _OBEY[kind] + " Growth=dss_opf_flat" * (growing and kind == "load")
+            # Of a generator's models, only this one heeds Balanced=yes.
+            obey += " Model=7" * (kind == "generator" and name in balanced)
             if self.targets[row] == name:
                 lines.append(f"Edit {self._words[row]} {obey}")
             else:
@@ -106,7 +110,7 @@ class Commands:
                 f"Phases=1 Bus1={for_dss(f'{network.buses.name[bus]}.{nodes}')} kV={kv:.15g}"
             )
         else:
-            same = ["Phases", "Conn", "Bus1", "kV", *same]
+            same = ["Phases", "Conn", "Bus1", "kV", "Balanced", *same]
         words += [f"{key}={for_dss(text)}" for key in same if (text := element.texts(key)[0])]
         parts = len(legs) if leg else 1
         return " ".join(words + [f"{key}={element.floats(key)[0] / parts:.15g}" for key in shared])

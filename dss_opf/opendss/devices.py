@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import InputError
-from dss_opf.network.curves import Curves, load_curves, source_curves
+from dss_opf.network.curves import LIMITED_PV, Curves, load_curves, source_curves
 from dss_opf.network.parts import Devices, spans
 from dss_opf.opendss.bulk import Elements
 
@@ -31,6 +31,7 @@ class DeviceClass:
     node_b: ndarray
     rated_kv: ndarray
     curves: Curves
+    balanced: ndarray  # the leg answers to the positive sequence alone
 
 
 def read_devices(dss: Any, kind: str, node_bus: ndarray) -> DeviceClass:
@@ -48,15 +49,16 @@ def read_devices(dss: Any, kind: str, node_bus: ndarray) -> DeviceClass:
 
     if kind == "load":
         values, curves = _loads(dss, elements)
+        balanced = np.zeros(len(elements), bool)
     else:
         read = {"pvsystem": _pv_systems, "generator": _generators, "storage": _batteries}[kind]
         values, model = read(dss, elements)
-        known = np.isin(model, (1, 2, 3, 4, 5, 7))
+        known = np.isin(model, (1, 2, 3, 4, 5, 7, LIMITED_PV))
         require(elements, known, "a user-written model cannot be imported; use Model=1")
         balanced = (elements.ints("balanced") != 0) & (phases == 3)
-        require(elements, ~balanced, "Balanced=yes cannot be modelled; set Balanced=no")
+        balanced &= (model == _CURRENT_LIMITED) | (kind != "generator")
         limits = elements.floats("vminpu"), elements.floats("vmaxpu")
-        curves = source_curves(model, *limits, np.where(delta & (phases == 1), 1 / 3, 1.0))
+        curves = source_curves(model, *limits, delta & (phases == 1))
     for name in ("kw", "kvar"):
         require(elements, np.isfinite(values[name]), "kW and kvar must be finite numbers")
 
@@ -64,7 +66,9 @@ def read_devices(dss: Any, kind: str, node_bus: ndarray) -> DeviceClass:
     values = {"no_vars_kw": none, "full_vars_kw": none, "governed": none > 0, **values}
     bus = node_bus[np.maximum.reduceat(nodes, first)] if len(elements) else phases
     devices = Devices(name=elements.names, kind=elements.kind, bus=bus, **values)
-    return DeviceClass(devices, device, node_a, node_b, rated_kv[device], curves.take(device))
+    return DeviceClass(
+        devices, device, node_a, node_b, rated_kv[device], curves.take(device), balanced[device]
+    )
 
 
 def require(elements: Elements, holds: ndarray, what: str) -> None:
@@ -160,8 +164,9 @@ def _inverter_model(elements: Elements) -> ndarray:
     forming = elements.ints("controlmode") != 0
     require(elements, ~forming, "a grid-forming inverter cannot be modelled; use ControlMode=GFL")
     model = elements.ints("model")
-    limited = (model == 1) & (elements.ints("limitcurrent") != 0)
-    return np.where(limited, _CURRENT_LIMITED, np.where(model == 3, 0, model))
+    # A battery's limit lies beyond what its curve asks for.
+    limited = (model == 1) & (elements.ints("limitcurrent") != 0) & (elements.kind == "pvsystem")
+    return np.where(limited, LIMITED_PV, np.where(model == 3, 0, model))
 
 
 def _pv_systems(dss: Any, systems: Elements) -> tuple[dict[str, ndarray], ndarray]:
@@ -179,7 +184,9 @@ def _pv_systems(dss: Any, systems: Elements) -> tuple[dict[str, ndarray], ndarra
         "kvar": kvar,
         "kw_min": np.zeros(len(systems)),
         "kw_max": np.clip(sun_kw, 0, cap_kw),
-        "governed": _governed(dss, systems, ("invcontrol", "derlist"), ("expcontrol", "derlist")),
+        "governed": _governed(
+            dss, systems, ("invcontrol", "derlist"), ("expcontrol", "pvsystemlist")
+        ),
     }, _inverter_model(systems)
 
 

@@ -175,6 +175,8 @@ class Circuit:
     def _settle(self) -> None:
         dss = self.dss
         options = [SETTLE[0]]
+        if self.script.source_pu is not None:
+            options.append(f"Edit Vsource.source pu={self.script.source_pu!r}")
         if dss.Solution.ControlMode() not in (_CONTROLS_OFF, _CONTROLS_STATIC):
             options.append("Set ControlMode=static")
         try:

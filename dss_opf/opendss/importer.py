@@ -47,11 +47,11 @@ def read_circuit(circuit: Circuit) -> Feeder:
     branches = branch_reader.read_branches(dss)
     sources = branch_reader.read_sources(dss, volts)
     classes = [device_reader.read_devices(dss, kind, node_bus) for kind in device_reader.KINDS]
-    every = _join(classes)
+    every = _with_solid_neutrals(dss, _join(classes), branches)
 
     elements = Elements(dss, *device_reader.KINDS)
     drawn_kva = device_powers_kva(elements)
-    switched_off = elements.opened() & (np.abs(drawn_kva) < 1e-6)
+    switched_off = _switched_off(elements, volts, drawn_kva)
     roots = np.concatenate([s.node for s in sources if s.y_siemens.any()] or [np.zeros(0, int)])
     energised = _energised(branches, every, ~switched_off, roots[roots != GROUND], len(v_pu))
     if not energised.any():
@@ -60,7 +60,10 @@ def read_circuit(circuit: Circuit) -> Feeder:
     live = with_ground(energised)
     fed = np.bincount(every.device, live[every.node_a] | live[every.node_b], len(elements)) > 0
     fed &= ~switched_off
-    devices, legs, curves = _fed_devices(every, fed, buses, nodes, v_pu)
+    base_kv = with_ground(buses.base_kv[node_bus], 1)[branches.node]
+    winding_pu = branch_reader.winding_kv(dss, branches) / base_kv
+    half_pu = service.half_winding_pu(nodes, v_pu, branches, winding_pu)
+    devices, legs, curves = _fed_devices(every, fed, buses, nodes, v_pu, half_pu)
 
     grounded = branch_reader.grounded_nodes(branches, sources, len(nodes))
     network = Network(
@@ -71,11 +74,12 @@ def read_circuit(circuit: Circuit) -> Feeder:
         devices,
         legs,
         curves,
-        service.bus_pairs(nodes, v_pu, grounded),
+        service.bus_pairs(nodes, v_pu, half_pu, grounded),
         service.three_phase_nodes(nodes, v_pu),
         branch_reader.read_taps(dss, branches),
         {},
         dss.Solution.Frequency(),
+        np.flatnonzero(every.balanced[fed[every.device]]).reshape(-1, 3),
     )
     _check_devices(network, v_pu, drawn_kva[fed])
     notes = (*circuit.notes, *_left_out(dss, network, every.devices.name[~fed]))
@@ -116,7 +120,39 @@ def _join(classes: list[DeviceClass]) -> DeviceClass:
         np.concatenate([each.node_b for each in classes]),
         np.concatenate([each.rated_kv for each in classes]),
         Curves.join([each.curves for each in classes]),
+        np.concatenate([each.balanced for each in classes]),
     )
+
+
+def _with_solid_neutrals(dss: Any, every: DeviceClass, branches: Branches) -> DeviceClass:
+    """Ground the neutrals that only a load's Rneut=0 ties down.
+
+    OpenDSS starts its iteration with a load's Rneut and then cancels it, so any other value
+    leaves such a neutral drifting.
+    """
+    loads = Elements(dss, "load")
+    neutral = every.node_b[np.searchsorted(every.device, np.arange(len(loads)))]
+    ohms = loads.floats("rneut")
+    lone = (ohms >= 0) & (loads.ints("conn") == 0) & (neutral != GROUND)
+    lone &= ~np.isin(neutral, branches.node)
+    solid = (ohms == 0) & (loads.floats("xneut") == 0)
+    what = "OpenDSS ignores a load's Rneut in a power flow; ground the neutral through a Reactor"
+    require(loads, solid | ~lone, what)
+    return replace(
+        every, node_b=np.where(np.isin(every.node_b, neutral[lone]), GROUND, every.node_b)
+    )
+
+
+def _switched_off(elements: Elements, volts: ndarray, drawn_kva: ndarray) -> ndarray:
+    """The opened devices. With only some conductors open, one is an impedance that has no legs."""
+    opened, generator = elements.opened(), elements.kind == "generator"
+    for row in np.flatnonzero(opened & ~generator):
+        one = elements.take(np.array([row]))
+        across = with_ground(volts)[one.nodes()]
+        dead = np.abs(across @ one.admittances_siemens().reshape(len(across), -1)).max() < 1e-5
+        require(one, np.array([dead]), "it cannot be modelled with only some conductors open")
+    # OpenDSS can run a generator although it is opened.
+    return opened & (~generator | (np.abs(drawn_kva) < 1e-6))
 
 
 def _energised(
@@ -130,7 +166,7 @@ def _energised(
 
 
 def _fed_devices(
-    every: DeviceClass, fed: ndarray, buses: Buses, nodes: Nodes, v_pu: ndarray
+    every: DeviceClass, fed: ndarray, buses: Buses, nodes: Nodes, v_pu: ndarray, half_pu: ndarray
 ) -> tuple[Devices, Legs, Curves]:
     kept = np.flatnonzero(fed[every.device])
     devices, device = every.devices.take(fed), (np.cumsum(fed) - 1)[every.device[kept]]
@@ -142,7 +178,7 @@ def _fed_devices(
         node_a=node_a,
         node_b=node_b,
         rated_pu=every.rated_kv[kept] / buses.base_kv[devices.bus[device]],
-        nominal_pu=service.nominal_pu(nodes, v_pu, node_a, node_b),
+        nominal_pu=service.nominal_pu(nodes, v_pu, half_pu, node_a, node_b),
         live=np.abs(v[node_a] - v[node_b]) > service.STRAY_PU,
     )
     return devices, legs, every.curves.take(kept)
@@ -150,15 +186,14 @@ def _fed_devices(
 
 def _check_devices(network: Network, v_pu: ndarray, drawn_kva: ndarray) -> None:
     """Refuse a device that OpenDSS runs by some rule other than the curve that we read."""
-    legs, devices, v = network.legs, network.devices, with_ground(v_pu)
+    legs, devices = network.legs, network.devices
     ours = np.zeros(len(devices), complex)
-    np.add.at(ours, legs.device, network.loading.power_kva(v[legs.node_a] - v[legs.node_b])[0])
+    np.add.at(ours, legs.device, network.loading.power_kva(network.leg_voltages(v_pu))[0])
     allowed = DEVICE_TOLERANCE * (np.hypot(devices.kw, devices.kvar) + np.abs(drawn_kva)) + 1e-5
     for row in np.flatnonzero(~(np.abs(ours - drawn_kva) <= allowed))[:1]:
         raise InputError(
             f"{devices.name[row]} cannot be modelled: it draws {drawn_kva[row]:.4f} kVA in "
-            f"OpenDSS but {ours[row]:.4f} kVA by its stated model. Look for an opened conductor, "
-            "a user-written model or 'Set LoadModel=admittance', or disable the element.",
+            f"OpenDSS but {ours[row]:.4f} kVA by its stated model. Give it Model=1, or disable it.",
             element=devices.name[row],
         )
 
@@ -175,4 +210,7 @@ def _left_out(dss: Any, network: Network, unfed: ndarray) -> list[str]:
             network.devices.name[legs.device[~legs.live]]
         ),
     }
-    return [f"{what}: {listing(names)}." for what, names in groups.items() if len(names)]
+    notes = [f"{what}: {listing(names)}." for what, names in groups.items() if len(names)]
+    if dss.Settings.CktModel():
+        notes.append("This is a positive-sequence circuit: every power is that of one phase.")
+    return notes

@@ -28,6 +28,8 @@ class Script:
     # Shapes and coordinates, by the names that the blocks give them.
     data: dict[str, bytes] = field(default_factory=dict, repr=False, compare=False)
     facts: Facts = field(default_factory=Facts, repr=False, compare=False)
+    # A voltage that a study gives the circuit's own source, in place of the script's.
+    source_pu: float | None = None
 
 
 def prepare(path: str | Path) -> Script:

@@ -182,6 +182,7 @@ def _voltage_limits(network: Network, study: Study) -> tuple[VoltageLimits, ndar
     _, first, row = np.unique(key, return_index=True, return_inverse=True)
     leg_row = np.full(len(legs), -1)
     leg_row[live] = row[: len(live)]
+    leg_row[network.balanced_legs] = -1  # The limits do not bound what these legs answer to.
     pairs, bus = pairs.take(first), network.nodes.bus[ends[1, first] + GROUND]
     leg = np.append(live, np.full(len(every), -1))[first]
     limits = VoltageLimits(pairs.node_a, pairs.node_b, pairs.nominal_pu, low[bus], high[bus], leg)

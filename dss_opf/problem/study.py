@@ -92,6 +92,7 @@ class Study(Strict):
     objective: Annotated[str, Lower] = "losses"
     vmin: PerUnit = 0.95
     vmax: PerUnit = 1.05
+    source_pu: PerUnit | Literal["vmax"] | None = None
     limits_at: Annotated[Literal["service", "all"], Lower] = "service"
     ratings: Annotated[Literal["off", "normal", "emergency"], Lower] = "off"
     max_loading: Annotated[float, Field(gt=0)] = 1.0
@@ -155,11 +156,13 @@ def load_study(kind: type[AnyStudy], file: str | Path | None, options: dict[str,
 def _explain(error: Any, kind: type[Study], file: Any, given: dict[str, Any]) -> InputError:
     place = [str(part) for part in error["loc"]]
     in_file = file is not None and bool(place) and place[0] not in given
-    key = ".".join(place)
+    key = ".".join(place[:1] if place[:1] == ["source_pu"] else place)
     where = f"{file}: key '{key}'" if in_file else f"Option '{key}' (--{key.replace('_', '-')})"
     if error["type"] == "extra_forbidden":
         table = {"elements": ElementOptions, "buses": BusOptions}.get(place[0], kind)
         hint = did_you_mean(place[-1], table.model_fields)
+        if isinstance(error["input"], dict) and table is not kind:
+            hint = f' Put a name that has a dot in quotes: [{place[0]}."{".".join(place[1:])}"].'
         text = f"{where} is unknown.{hint or ' Use one of: ' + ', '.join(table.model_fields) + '.'}"
     else:
         reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")

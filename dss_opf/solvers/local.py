@@ -81,6 +81,7 @@ def _first_point(model: Model, kva: ndarray, near: Point | None) -> Point:
 def _descend(model: Model, solution: Solution, weight: float) -> Solution:
     point, multipliers, steps = solution.point, solution.multipliers, solution.steps
     units, step, price = model.problem.units, None, 0.0
+    crawling = 0
     for _ in range(MAX_STEPS):
         expansion = Expansion(model, point)
         point = replace(point, factors=expansion.factors)
@@ -116,7 +117,13 @@ def _descend(model: Model, solution: Solution, weight: float) -> Solution:
             if length < 1e-4:
                 return Solution(point, model.positions, multipliers, steps, line_duals)
             trial = _moved(model, point, length * step.x)
+        # At a kink in a load's curve the model keeps promising what short steps never deliver.
+        crawling = (
+            0 if merit(point) - merit(trial) > LAST_GAIN / 10 * abs(merit(point)) else crawling + 1
+        )
         point = trial
+        if crawling >= 3 and point.feasible:
+            break
         if stuck and gain < LAST_GAIN * (stuck + abs(point.objective)) and not _off_region(region):
             break
         if whole and point.feasible and abs(gain) < tolerance * LAST_GAIN / TOLERANCE:

@@ -12,7 +12,7 @@ from dss_opf.errors import InputError, did_you_mean
 from dss_opf.network.feeder import Feeder
 from dss_opf.opendss.importer import import_feeder
 from dss_opf.opendss.script import prepare
-from dss_opf.problem.study import AnyStudy, load_study
+from dss_opf.problem.study import AnyStudy, Study, load_study
 
 FeederLike = Feeder | str | os.PathLike[str]
 PathLike = str | os.PathLike[str]
@@ -41,6 +41,16 @@ def read(feeder: FeederLike) -> Feeder:
             file=str(path),
         )
     return import_feeder(prepare(path))
+
+
+def read_for(feeder: FeederLike, study: Study) -> Feeder:
+    """The feeder, with its source at the study's voltage if the study names one."""
+    imported = read(feeder)
+    source_pu = study.vmax if study.source_pu == "vmax" else study.source_pu
+    if source_pu is None or source_pu == imported.script.source_pu:
+        return imported
+    moved = import_feeder(replace(imported.script, source_pu=source_pu))
+    return replace(moved, study=imported.study)
 
 
 def study_for(

@@ -74,7 +74,7 @@ def with_bounds(model: Model, study: Study, answer: Answer) -> Answer:
         others = None
         if study.method == "auto" and few_settings(model):
             first = answer.solution
-            best, others = try_other_settings(model, first)
+            best, others = try_other_settings(model, first, study.gap)
             if best is not first and others is not None:
                 own = _bound_at(model, first, study)[0]
                 others = None if own is None else min(own, others)

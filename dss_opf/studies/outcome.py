@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 # A limit binds if it is this near its bound and worth this much of the objective's own size.
-BINDING_EXCESS, BINDING_WORTH = 1e-5, 1e-7
+BINDING_EXCESS, BINDING_WORTH = 1e-5, 2e-5
 
 
 class Status(StrEnum):

@@ -63,7 +63,9 @@ def judge(
     error_pu = float("nan")
     if predicted_v_pu is not None:
         error_pu = float(np.abs(predicted_v_pu - reading.v_pu).max())
-        found += _mispredicted(problem, predicted_v_pu - reading.v_pu)
+        # A device that missed its setpoint explains the difference already.
+        if not any(violation.kind == "delivery" for violation in found):
+            found += _mispredicted(problem, predicted_v_pu - reading.v_pu)
     rows = unit_rows(problem.units, powers)
     delivered = problem.units.kw + 1j * problem.units.kvar
     delivered[rows[rows >= 0]] = reading.delivered_kva[rows >= 0]

@@ -2,7 +2,7 @@
 
 With j eliminated and λ for the current balance, that part is the Hermitian matrix
 
-    K = [[form - Aᵀ|m|²/4ε A,  Nᴴ], [N,  -Aᵀ A/ε]],    N = Y + Aᵀ (i/u - m/2ε) A,
+    K = [[form - Aᵀ(τ + |m|²/4ε) A,  Nᴴ], [N,  -Aᵀ A/ε]],    N = Y + Aᵀ (i/u - m/2ε) A,
 
 and it is positive definite over all states of the network exactly when half of K's
 eigenvalues are negative. Sylvester's law counts them from the pivots, one 2×2 block a node.
@@ -34,14 +34,15 @@ class Convex:
     factors: Factors
     place: ndarray  # of each node's dV among the unknowns; its equation is the next row
 
-    def _solve(self, right: ndarray) -> ndarray:
+    def solve(self, right: ndarray) -> ndarray:
+        """B times a vector."""
         whole = np.zeros((2 * len(self.place), *right.shape[1:]), complex, order="F")
         whole[self.place + 1] = right
         return self.factors.solve(whole)[self.place]
 
     def charge(self, gradient: ndarray) -> float:
         """How far below zero the form plus Re(gradientᴴ dV) can go: ¼ gᴴ B g, doubled for safety."""
-        return float(abs(np.vdot(gradient, self._solve(gradient)))) / 2
+        return float(abs(np.vdot(gradient, self.solve(gradient)))) / 2
 
     def spread(self, rows: Sparse) -> ndarray:
         """The largest |row dV|² at which the form is 1, for each real row: the diagonal of R B Rᵀ."""
@@ -56,7 +57,7 @@ class Convex:
 
 
 class Curvature:
-    """K for any ε, with its rows swapped so that the admittances are the pivots."""
+    """K for any ε and τ, with its rows swapped so that the admittances are the pivots."""
 
     def __init__(self, lagrangian: Lagrangian) -> None:
         grid, flow = lagrangian.model.grid, lagrangian.point.flow
@@ -71,13 +72,16 @@ class Curvature:
             + second @ lagrangian.form @ first.T
             + second @ y.conj().T @ second.T
         ).tocsc()
+        self._lend, self._across = (second @ grid.legs_t).tocsc(), (grid.legs @ first.T).tocsc()
         half_price = sparse.diags_array(lagrangian.price / 2)
         self._right = (half_price @ grid.legs @ first.T + grid.legs @ second.T).tocsc()
         self._left = (second @ grid.legs_t @ half_price.conj() + first @ grid.legs_t).tocsc()
 
-    def test(self, epsilon: ndarray) -> Convex | None:
+    def test(self, epsilon: ndarray, tau: ndarray | None = None) -> Convex | None:
         """The factorisation, if it shows that the form is positive definite."""
         matrix = self._fixed - self._left @ (sparse.diags_array(1 / epsilon).tocsc() @ self._right)
+        if tau is not None:
+            matrix = matrix - self._lend @ (sparse.diags_array(tau).tocsc() @ self._across)
         try:
             factors = splu(
                 matrix.tocsc(),

@@ -20,8 +20,13 @@ def _at_point(lagrangian: Lagrangian, epsilon: ndarray) -> ndarray:
     return -(price * s).real - kappa * w - epsilon * np.abs(s) ** 2 / w
 
 
-def fixed_leg_falls(lagrangian: Lagrangian, epsilon: ndarray, box_pu: ndarray) -> ndarray:
-    """For each leg that follows its own curve, with |u| in its box; 0 for the others."""
+def fixed_leg_falls(
+    lagrangian: Lagrangian, epsilon: ndarray, box_pu: ndarray, tau: ndarray | None = None
+) -> ndarray:
+    """For each leg that follows its own curve, with |u| in its box; 0 for the others.
+
+    `tau` adds τ (|u| - its value at the point)² to the term.
+    """
     problem, flow = lagrangian.model.problem, lagrangian.point.flow
     loading = problem.loading(lagrangian.point.kva)
     fixed = problem.leg_owners[0] < 0
@@ -49,11 +54,12 @@ def fixed_leg_falls(lagrangian: Lagrangian, epsilon: ndarray, box_pu: ndarray) -
             [part.reshape(len(leg), np.prod(part.shape[1:], dtype=int)) for part in parts]
         )
 
-    least = least_of_powers(
-        flat(linear, square, -kappa[leg] * rated**2),
-        flat(exponents, doubled, np.full(len(leg), 2.0)),
-        knots,
+    lent, here = 0 * rated if tau is None else tau[leg], np.abs(flow.u_pu[leg])
+    own = np.column_stack(
+        [lent * here**2, -2 * lent * here * rated, (lent - kappa[leg]) * rated**2]
     )
+    powers = flat(exponents, doubled, np.tile([0.0, 1.0, 2.0], (len(leg), 1)))
+    least = least_of_powers(flat(linear, square, own), powers, knots)
     falls = np.where(fixed, -np.inf, 0.0)
     np.maximum.at(falls, leg, _at_point(lagrangian, epsilon)[leg] - least)
     return falls

@@ -1,6 +1,6 @@
-"""Choices of ε, from cheap to dear. A larger ε makes the Lagrangian convex but widens the gap.
+"""Choices of ε and τ, from tight to safe. Safe ones make the network's part convex.
 
-A ladder has a row of ε for each rung. The choice decides only how tight the bound is.
+A ladder has a row for each rung. The choice decides only how tight the bound is.
 """
 
 from __future__ import annotations
@@ -8,11 +8,15 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from dss_opf.solvers.bound.definite import Convex
 from dss_opf.solvers.bound.devices import fixed_leg_falls, unit_falls
 from dss_opf.solvers.bound.lagrangian import Lagrangian
 
 # The share of the objective that each rung may add to the gap.
 BUDGETS = 2e-7 * 2.0 ** np.arange(34)
+# The τ that a load may take, over its kVA and the price of power.
+LOANS = np.append(0, 0.02 * 2.0 ** np.arange(16))
+INTEREST = 1e-9 * 2.0 ** np.arange(26)
 
 
 def _sizes(lagrangian: Lagrangian, box_pu: ndarray) -> tuple[ndarray, ndarray]:
@@ -49,3 +53,29 @@ def measured_ladder(lagrangian: Lagrangian, box_pu: ndarray, scale: float) -> nd
     costs = np.maximum.accumulate(costs - costs[0])
     rungs = [np.maximum((costs <= scale * budget * share).sum(axis=0) - 1, 0) for budget in BUDGETS]
     return np.take_along_axis(tried, np.array(rungs), axis=0)
+
+
+def stiffened(lagrangian: Lagrangian, epsilon: ndarray, stiffness: float) -> ndarray:
+    """An ε that holds each load close to its curve. It pays only with a τ to refund its cost."""
+    fixed, flow = lagrangian.model.problem.leg_owners[0] < 0, lagrangian.point.flow
+    size_kva = np.abs(flow.power_kva)
+    stiff = stiffness * np.abs(flow.u_pu) ** 2 / (size_kva + 1e-3 * size_kva.mean() + 1e-9)
+    return np.where(fixed, np.maximum(epsilon, stiff), epsilon)
+
+
+def lending_ladder(
+    lagrangian: Lagrangian, convex: Convex, epsilon: ndarray, box_pu: ndarray, price: float
+) -> ndarray:
+    """Choices of τ: curvature that the network lends to loads whose own terms are not convex.
+
+    On each rung a load takes what gains it more than it costs. The cost goes by how far its
+    voltage moves in the network's softest direction, and doubles from rung to rung.
+    """
+    legs, flow = lagrangian.model.grid.legs, lagrangian.point.flow
+    size_kva = np.abs(flow.power_kva) * (lagrangian.model.problem.leg_owners[0] < 0)
+    softness = np.abs(legs @ convex.solve(legs.T @ (size_kva * flow.u_pu))) ** 2
+    softness = softness / max(softness.max(), 1e-300) + 1e-3
+    tried = np.outer(LOANS * price, size_kva)
+    falls = np.array([fixed_leg_falls(lagrangian, epsilon, box_pu, tau) for tau in tried])
+    rungs = [(falls + rate * softness * tried).argmin(axis=0) for rate in INTEREST]
+    return np.vstack([np.take_along_axis(tried, np.array(rungs), axis=0), tried[:1]])

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 from numpy import ndarray
@@ -11,7 +13,12 @@ from dss_opf.problem.limits import TOLERANCE
 from dss_opf.problem.objectives import Objective, Terms
 from dss_opf.solvers.bound.definite import Convex, Curvature
 from dss_opf.solvers.bound.devices import fixed_leg_falls, unit_falls
-from dss_opf.solvers.bound.ladder import estimated_ladder, measured_ladder
+from dss_opf.solvers.bound.ladder import (
+    estimated_ladder,
+    lending_ladder,
+    measured_ladder,
+    stiffened,
+)
 from dss_opf.solvers.bound.lagrangian import Lagrangian
 from dss_opf.solvers.model import LimitRows, Model
 from dss_opf.solvers.point import Point, Solution
@@ -21,10 +28,11 @@ from dss_opf.solvers.point import Point, Solution
 MARGIN = 2e-6
 # No effort goes into a gap that is already this small.
 SMALL_GAP = 4e-6
-# The proof uses this much more ε than was shown to be enough, so that it does not rest on a
-# pivot near zero.
-EPSILON_MARGIN = 1.25
-MAX_ROUNDS = 4
+# The proof uses this much more ε, and less τ, than was shown to be enough, so that it does not
+# rest on a pivot near zero.
+SPARE = 1.1
+# The attempts, in order, by how stiffly each holds the loads to their curves.
+STIFFNESS = (0, 0.15, 0, 1.0, 0.02, 0, 0.15, 1.0)
 MAX_SHRINKS = 30
 # Each box to be tightened costs one solve.
 MAX_TIGHTENED = 4000
@@ -47,12 +55,12 @@ def relative_gap(model: Model, objective: float, bound: float) -> float:
 
 
 def prove(
-    model: Model, solution: Solution, goal: float = SMALL_GAP, enough: float = np.inf
+    model: Model, solution: Solution, goal: float = SMALL_GAP, ceiling: float = np.inf
 ) -> Bound:
     """A bound at the solution's positions. It is valid whatever point and multipliers it is given.
 
-    Work stops once the gap is below both `goal` and a few parts in a million, or stops falling,
-    or once the bound has reached `enough`.
+    Work stops once the gap is below both `goal` and a few parts in a million, or stops falling.
+    No bound above `ceiling` is sought, which makes one near it easier to reach.
     """
     model, point = model.at(solution.positions), solution.point
     price = (
@@ -64,11 +72,12 @@ def prove(
     if line_duals is None:
         line_duals = np.zeros(model.problem.units.lines[0].shape[1])
     lagrangian = Lagrangian.of(model, point, solution.multipliers, line_duals)
-    enough = min(enough, point.objective - min(goal / 2, SMALL_GAP) * abs(point.objective))
-    found = _lower_bound(lagrangian, point.objective, enough, scale)
+    ceiling = min(ceiling, point.objective)
+    enough = ceiling - min(goal / 2, SMALL_GAP) * abs(ceiling)
+    found = _lower_bound(lagrangian, ceiling, ceiling - goal * abs(ceiling), enough, scale)
     if found.value is None:
         return found
-    return Bound(min(found.value, point.objective) - MARGIN * scale)
+    return Bound(min(found.value, ceiling) - MARGIN * scale)
 
 
 def prove_infeasible(model: Model, solution: Solution) -> bool:
@@ -95,32 +104,48 @@ def prove_infeasible(model: Model, solution: Solution) -> bool:
         scale = float(multipliers @ np.maximum(point.excess, 0))
         needed = 1e-3 * scale + 1e-9 * multipliers.sum()
         lagrangian = Lagrangian.of(model, point, multipliers, line_duals)
-        found = _lower_bound(lagrangian, needed, needed, scale + needed).value
+        found = _lower_bound(lagrangian, needed, needed, needed, scale + needed).value
         if found is not None and found >= needed:
             return True
     return False
 
 
-def _lower_bound(lagrangian: Lagrangian, ceiling: float, enough: float, scale: float) -> Bound:
-    """A lower bound on the cost of those feasible points that cost no more than `ceiling`."""
+def _lower_bound(
+    lagrangian: Lagrangian, ceiling: float, needed: float, enough: float, scale: float
+) -> Bound:
+    """A lower bound on the cost of those feasible points that cost no more than `ceiling`.
+
+    It tries hard to reach `needed`, and goes on towards `enough` while the gap keeps falling.
+    """
     model, point = lagrangian.model, lagrangian.point
     limits = model.problem.limits
     if (limits.leg_row < 0).any():
         return Bound(None, "a device on an open conductor has no voltage limit to bound it by")
     voltage = limits.voltage.take(limits.leg_row)
     box_pu = np.array([voltage.low_pu, voltage.high_pu]) * voltage.nominal_pu
+    price = np.abs(lagrangian.price).max(initial=0) * 2 + abs(model.problem.objective.losses)
     if reason := _obstacle(model, point, box_pu):
         return Bound(None, reason)
 
-    curvature, best, level = Curvature(lagrangian), -np.inf, 0
-    for attempt in range(MAX_ROUNDS):
-        ladder = (measured_ladder if attempt else estimated_ladder)(lagrangian, box_pu, scale)
-        level, convex = _least_convex(curvature, ladder, level)
-        if convex is None:
+    curvature, best, level, idle = Curvature(lagrangian), -np.inf, 0, 0
+    for attempt, stiffness in enumerate(STIFFNESS):
+        if not stiffness:
+            ladder = (measured_ladder if attempt else estimated_ladder)(lagrangian, box_pu, scale)
+            level = _lowest(curvature, ladder / SPARE, repeat(None), level - 4)
+        if level == len(ladder):
             continue
-        bound, box_pu = _shrink(lagrangian, convex, ladder[level], box_pu, ceiling, enough)
-        gained, best = ceiling - bound < 0.7 * (ceiling - best), max(best, bound)
-        if best >= enough or not gained:
+        epsilon, tau = ladder[level], None
+        if stiffness:
+            epsilon = stiffened(lagrangian, ladder[level:][:2][-1], stiffness * price)
+            tau = _borrow(lagrangian, curvature, epsilon, box_pu, price)
+        if (convex := curvature.test(epsilon, tau)) is None:
+            continue
+        # Tightening the boxes is dear, and the second attempt often does without it.
+        rounds = MAX_SHRINKS if attempt else 1
+        bound, box_pu = _shrink(lagrangian, convex, epsilon, tau, box_pu, ceiling, enough, rounds)
+        idle = 0 if ceiling - bound < 0.7 * (ceiling - best) else idle + 1
+        best = max(best, bound)
+        if best >= enough or idle > (0 if best >= needed and attempt > 1 else 2):
             break
     if best == -np.inf:
         return Bound(None, "no multipliers were found that make the Lagrangian convex")
@@ -137,30 +162,45 @@ def _obstacle(model: Model, point: Point, box_pu: ndarray) -> str:
     return ""
 
 
-def _least_convex(curvature: Curvature, ladder: ndarray, guess: int) -> tuple[int, Convex | None]:
-    """The lowest rung of the ladder that is enough with `EPSILON_MARGIN` to spare."""
-
-    def enough(level: int) -> bool:
-        return curvature.test(ladder[level] / EPSILON_MARGIN) is not None
-
-    failed, level, stride = -1, max(guess - 4, 0), 2
-    while not enough(level):
-        if level == len(ladder) - 1:
-            return 0, None
-        failed, level, stride = level, min(level + stride, len(ladder) - 1), 2 * stride
+def _lowest(
+    curvature: Curvature, epsilons: Iterable[ndarray], taus: Iterable[ndarray | None], guess: int
+) -> int:
+    """The lowest rung that is convex, or the number of rungs if none is."""
+    ladder = list(zip(epsilons, taus, strict=False))
+    rungs = len(ladder)
+    failed, level, stride = -1, min(max(guess, 0), rungs - 1), 2
+    while curvature.test(*ladder[level]) is None:
+        if level == rungs - 1:
+            return rungs
+        failed, level, stride = level, min(level + stride, rungs - 1), 2 * stride
     while level - failed > 1:
         middle = (level + failed) // 2
-        failed, level = (failed, middle) if enough(middle) else (middle, level)
-    return level, curvature.test(ladder[level])
+        failed, level = (
+            (middle, level) if curvature.test(*ladder[middle]) is None else (failed, middle)
+        )
+    return level
+
+
+def _borrow(
+    lagrangian: Lagrangian, curvature: Curvature, epsilon: ndarray, box_pu: ndarray, price: float
+) -> ndarray | None:
+    """The most generous τ that leaves the network's part convex, with some to spare."""
+    if (convex := curvature.test(epsilon)) is None:
+        return None
+    ladder = lending_ladder(lagrangian, convex, epsilon, box_pu, price)
+    level = _lowest(curvature, repeat(epsilon / SPARE), SPARE * ladder, 0)
+    return ladder[level] if level < len(ladder) else None
 
 
 def _shrink(
     lagrangian: Lagrangian,
     convex: Convex,
     epsilon: ndarray,
+    tau: ndarray | None,
     box_pu: ndarray,
     ceiling: float,
     enough: float,
+    rounds: int,
 ) -> tuple[float, ndarray]:
     """The bound, and boxes that still hold every point as cheap as `ceiling`.
 
@@ -169,11 +209,11 @@ def _shrink(
     """
     charge, here_pu = convex.charge(lagrangian.leftover), np.abs(lagrangian.point.flow.u_pu)
     spread, bound = None, -np.inf
-    for _ in range(MAX_SHRINKS):
-        falls = fixed_leg_falls(lagrangian, epsilon, box_pu)
+    for left in reversed(range(rounds)):
+        falls = fixed_leg_falls(lagrangian, epsilon, box_pu, tau)
         total = falls.sum() + unit_falls(lagrangian, epsilon, box_pu).sum()
         before, bound = bound, max(bound, lagrangian.value - charge - total)
-        if bound >= enough or ceiling - bound > 0.97 * (ceiling - before):
+        if bound >= enough or not left or ceiling - bound > 0.97 * (ceiling - before):
             break
         if spread is None:
             spread = _spread(lagrangian, convex, falls, 0.3 * (ceiling - enough))

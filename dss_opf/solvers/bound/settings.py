@@ -29,7 +29,9 @@ def few_settings(model: Model) -> bool:
     return count_settings(model) * work <= MAX_WORK
 
 
-def try_other_settings(model: Model, solution: Solution) -> tuple[Solution, float | None]:
+def try_other_settings(
+    model: Model, solution: Solution, goal: float
+) -> tuple[Solution, float | None]:
     """The best of all settings, and a bound over all but the solution's own.
 
     The bound is infinite if none of them can meet the limits, and None if some has no proof.
@@ -48,6 +50,6 @@ def try_other_settings(model: Model, solution: Solution) -> tuple[Solution, floa
             continue
         if not best.point.feasible or like.point.objective < best.point.objective:
             best = like
-        value = prove(moved, like, enough=best.point.objective).value
+        value = prove(moved, like, goal, ceiling=best.point.objective).value
         bounds.append(np.nan if value is None else value)
     return best, None if np.isnan(bounds).any() else float(min(bounds))

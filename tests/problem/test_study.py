@@ -1,0 +1,63 @@
+"""Options and the study file."""
+
+import pytest
+
+import dss_opf
+from dss_opf.problem.study import Study, load_study
+from tests.small import regulated, sunny
+
+
+def test_options_override_the_file(write):
+    file = write('vmin = 0.9\nvmax = 1.1\nlimits-at = "ALL"\ncontrol = "taps, pv"', "study.toml")
+    study = load_study(Study, file, {"vmax": 1.06, "vmin": None})
+    assert (study.vmin, study.vmax, study.limits_at, study.control) == (
+        0.9,
+        1.06,
+        "all",
+        ("pv", "taps"),
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("vmni = 0.9", "study.toml: key 'vmni' is unknown. Did you mean 'vmin'"),
+        ('[elements."pvsystem.roof"]\nexlude = true', "Did you mean 'exclude'"),
+        ('[elements."pvsystem.rooof"]\nexclude = true', "Did you mean 'pvsystem.roof'"),
+        ("[elements.roof]\nexclude = true", "Did you mean 'pvsystem.roof'"),
+        ("[elements.pvsystem.roof]\nexclude = true", "quotes"),
+        ("[buses.ned]\nvmin = 0.9", "no such bus.*Did you mean 'end'"),
+        ('[elements."pvsystem.roof"]\nkw = [5, 1]', "lower value first"),
+        ('[elements."pvsystem.roof"]\npositions = [0, 1]', "does not apply"),
+        ('[elements."pvsystem.roof"]\nkw = [110, 120]\nkva = 50', "No setpoint of pvsystem.roof"),
+        ("vmin = nan", "vmin"),
+        ("format = 2", "Upgrade"),
+    ],
+)
+def test_a_fault_in_the_file_is_named_with_its_remedy(write, text, words):
+    with pytest.raises(dss_opf.InputError, match=words):
+        dss_opf.solve(write(sunny()), study=write(text, "study.toml"))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"objective": "loses"}, "Did you mean 'losses'"),
+        ({"control": ["tap"]}, "Did you mean 'taps'"),
+        ({"vmin": 1.06}, "below vmax"),
+        ({"vmax": 105}, "--vmax"),
+        ({"method": "sdp"}, "'bfm'"),
+        ({"v_min": 0.9}, "Did you mean 'vmin'"),
+        ({"elements": {"transformer.a": {"positions": [8, 9]}}}, "positions -6 to 6"),
+    ],
+)
+def test_a_bad_option_is_named_with_its_remedy(write, options, words):
+    with pytest.raises(dss_opf.InputError, match=words):
+        dss_opf.solve(write(regulated()), **options)
+
+
+def test_a_tap_without_a_regcontrol_moves_only_if_the_study_names_it(write):
+    feeder = dss_opf.read(write(regulated(extra="Disable RegControl.b")))
+    assert dss_opf.solve(feeder, control="taps").setpoints.element.tolist() == ["transformer.a"]
+    named = dss_opf.solve(feeder, control="taps", elements={"transformer.b": {}})
+    assert named.setpoints.element.tolist() == ["transformer.a", "transformer.b"]
