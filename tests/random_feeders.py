@@ -27,7 +27,8 @@ def random_feeder(seed):
         "Clear",
         f"Set DefaultBaseFrequency={draw.choice([50, 60, 60])}",
         f"New Circuit.seed{seed} bus1=b0 basekv={kv} pu={draw.uniform(0.99, 1.04):.3f} "
-        f"angle={draw.choice([0, 30])} mvasc3={draw.randint(80, 400)} mvasc1={draw.randint(60, 80)}",
+        f"angle={draw.choice([0, 30])} "
+        f"mvasc3={draw.randint(80, 400)} mvasc1={draw.randint(60, 80)}",
     ]
     for number in range(1, draw.randint(3, 9)):
         parent, name = draw.choice(buses[-3:]), f"b{number}"
@@ -101,7 +102,8 @@ def _transformer(draw, parent, name, lines):
     low = bus.nodes(1, 2, 3, 4) if system == "neutral" else name
     lines.append(
         f"New Transformer.{name} buses=[{parent.name} {low}] kvs=[{parent.kv} {bus.kv}] "
-        f"conns=[{high} {'delta' if system == 'delta' else 'wye'}] kvas=[{8 * bus.kva} {8 * bus.kva}] "
+        f"conns=[{high} {'delta' if system == 'delta' else 'wye'}] "
+        f"kvas=[{8 * bus.kva} {8 * bus.kva}] "
         f"xhl={draw.uniform(2, 5):.2f} %loadloss=1.1 %noloadloss={draw.choice([0, 0.2])} "
         f"%imag={draw.choice([0, 0.8])} leadlag={draw.choice(['lead', 'lag'])}"
     )
@@ -157,5 +159,6 @@ def _other_device(draw, bus):
         )
     return (
         f"New Storage.{bus.name} {where} kwrated={size:.4g} kva={1.1 * size:.4g} "
-        f"kwhrated={4 * size:.4g} %stored=50 state={draw.choice(['idling', 'charging', 'discharging'])}"
+        f"kwhrated={4 * size:.4g} %stored=50 "
+        f"state={draw.choice(['idling', 'charging', 'discharging'])}"
     )

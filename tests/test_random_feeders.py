@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -27,7 +28,9 @@ def written(seed, folder):
 def test_our_power_flow_is_that_of_opendss(seed):
     with tempfile.TemporaryDirectory() as folder:
         feeder = dss_opf.read(written(seed, folder))
-    assert inspect_feeder(feeder).max_voltage_error_pu < 1e-6
+    # Between conductors: rounding decides an ungrounded system's voltage to ground.
+    error, pairs = inspect_feeder(feeder).v_pu - feeder.opendss_v_pu, feeder.network.bus_pairs
+    assert np.abs(error[pairs.node_a] - np.append(error, 0)[pairs.node_b]).max() < 1e-6
 
 
 @settings(max_examples=25)

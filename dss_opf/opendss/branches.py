@@ -79,7 +79,8 @@ def read_sources(dss: Any, volts: ndarray) -> tuple[Source, ...]:
 
 def read_taps(dss: Any, branches: Branches) -> dict[str, Tap]:
     """The tap changers: a RegControl's winding, or else a transformer's second."""
-    winding_of, regulated = {}, set()
+    winding_of: dict[str, int] = {}
+    regulated: set[str] = set()
     for enabled in (False, True):
         controls = Elements(dss, "regcontrol", enabled=enabled)
         names = [f"transformer.{name.lower()}" for name in controls.texts("transformer")]

@@ -89,17 +89,15 @@ def _connection(
             f"Name {'two or three' if floating else 'some'} of those, or the bus alone.",
             element=name,
         )
-
-    def across(node_a: ndarray, node_b: ndarray) -> Pairs:
-        return Pairs(node_a, node_b, service.nominal_pu(network.nodes, v_pu, node_a, node_b))
-
     if len(phases) == 1:
         return "wye", pairs.take(pairs.node_a == phases[0])
-    ring = across(phases, np.roll(phases, -1)).take(np.arange(3 if len(phases) == 3 else 1))
-    if len(every) == 2 and ring.nominal_pu[0] == 2:
-        return "split-phase", ring
-    if floating or np.ptp(pairs.nominal_pu) > 0:
-        return "delta", ring
+    a, b = with_ground(v_pu)[every[:2]]
+    split = not floating and len(every) == 2 and abs(a - b) > service.OPPOSED * (abs(a) + abs(b))
+    if floating or split or np.ptp(pairs.nominal_pu) > 0:
+        # The smallest pair of a split-phase or four-wire delta service is half a winding.
+        nominal_pu = np.full(len(phases), pairs.nominal_pu.min() * (1 if floating else 2))
+        ring = Pairs(phases, np.roll(phases, -1), nominal_pu)
+        return "split-phase" if split else "delta", ring.take(np.arange(2 * len(phases) - 3))
     return "wye", pairs.take(np.isin(pairs.node_a, phases))
 
 
@@ -127,7 +125,9 @@ def with_sites(network: Network, sites: list[Site]) -> Network:
         nominal_pu=pairs.nominal_pu,
         live=ones > 0,
     )
-    curves = source_curves(ones.astype(int), ones, ones, ones).held_constant(np.arange(len(pairs)))
+    curves = source_curves(ones.astype(int), ones, ones, ones < 0).held_constant(
+        np.arange(len(pairs))
+    )
     return replace(
         network,
         devices=Devices.join([network.devices, devices]),

@@ -110,7 +110,8 @@ def test_control_matches_a_search_of_every_tap_in_opendss(feeder):
             kw = (low + high) / 2
             dss = plain.solved(
                 feeder,
-                f"Set ControlMode=off Tolerance=1e-8 MaxIter=99\nEdit Transformer.reg wdg=2 tap={tap}"
+                f"Set ControlMode=off Tolerance=1e-8 MaxIter=99\n"
+                f"Edit Transformer.reg wdg=2 tap={tap}"
                 f"\nNew PVSystem.new bus1=b kv=12.47 pmpp={kw} kva={kw}",
             )
             below = dss.Solution.Converged() and plain.service_pu(dss).max() <= 1.05

@@ -57,6 +57,9 @@ class Layout:
 
     def __init__(self, problem: Problem, model: str) -> None:
         self.problem, self.model = problem, model
+        for leg in problem.network.balanced_legs[:1, 0]:
+            name = problem.network.devices.name[problem.network.legs.device[leg]]
+            raise InputError(f"The relaxations cannot take Balanced=yes on {name}. {OTHER_METHOD}")
         # The power of ten nearest to one phase's load: 1 MVA on the IEEE feeders.
         self.base_kva = float(10 ** np.round(np.log10(problem.limits.size_kva / 3)))
         self.tree = build_tree(problem.network, self.base_kva)
