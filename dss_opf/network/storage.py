@@ -30,8 +30,8 @@ class Batteries(Table):
 
     @property
     def floor_kwh(self) -> ndarray:
-        """The least that a plan may leave. A battery that starts below its reserve may stay so."""
-        return np.minimum(self.reserve_kwh + MARGIN * self.rated_kwh, self.start_kwh)
+        """The least that a plan may leave."""
+        return self.reserve_kwh + MARGIN * self.rated_kwh
 
     @property
     def ceiling_kwh(self) -> ndarray:

@@ -34,21 +34,29 @@ class Horizon:
     start_kwh: ndarray
     end: str  # the study's `battery_end`
 
+    # The instant from which each battery that starts below its reserve has reached it.
+    replenished: ndarray | float = np.inf
+
     def bounds_kwh(self, instants: int) -> tuple[ndarray, ndarray]:
         """The least and the most that each battery may hold after each instant."""
-        batteries = self.batteries
-        floor = np.tile(np.minimum(batteries.floor_kwh, self.start_kwh), (instants, 1))
+        batteries, reached = self.batteries, np.arange(instants)[:, None] >= self.replenished
+        floor = np.where(
+            reached, batteries.floor_kwh, np.minimum(batteries.floor_kwh, self.start_kwh)
+        )
         ceiling = np.tile(np.maximum(batteries.ceiling_kwh, self.start_kwh), (instants, 1))
         if self.end != "free":
-            floor[-1] = batteries.start_kwh
+            floor[-1] = np.maximum(floor[-1], batteries.start_kwh)
         if self.end == "same":
-            ceiling[-1] = batteries.start_kwh
+            floor[-1] = ceiling[-1] = batteries.start_kwh
         return floor, ceiling
 
+    def stored_kwh(self, kw: ndarray) -> ndarray:
+        """What a schedule leaves after each instant."""
+        return self.start_kwh + np.cumsum(self.hours * self.batteries.gain_kw(kw), axis=0)
+
     def miss(self, kw: ndarray) -> float:
-        """How far a schedule takes any battery outside those bounds, as a share of its size."""
-        stored = self.start_kwh + np.cumsum(self.hours * self.batteries.gain_kw(kw), axis=0)
-        floor, ceiling = self.bounds_kwh(len(kw))
+        """How far a schedule takes any battery outside its bounds, as a share of its size."""
+        (floor, ceiling), stored = self.bounds_kwh(len(kw)), self.stored_kwh(kw)
         return float(
             (np.maximum(floor - stored, stored - ceiling) / self.batteries.rated_kwh).max()
         )
@@ -62,17 +70,40 @@ class Schedule:
     battery_prices: ndarray
 
 
-def held(model: Model, unit: ndarray, kw: ndarray) -> Model:
-    """The model with some units' kW fixed, as near to `kw` as their ranges allow."""
+def held(model: Model, unit: ndarray, kw: ndarray, *, at_most: bool = False) -> Model:
+    """The model with some units' kW fixed, or capped, as near to `kw` as their ranges allow."""
     units = model.problem.units
     kw_min, kw_max = units.kw_min.copy(), units.kw_max.copy()
-    kw_min[unit] = kw_max[unit] = np.clip(kw, kw_min[unit], kw_max[unit])
+    kw_max[unit] = np.clip(kw, kw_min[unit], kw_max[unit])
+    if not at_most:
+        kw_min[unit] = kw_max[unit]
     units = replace(units, kw_min=kw_min, kw_max=kw_max)
     return replace(model, problem=replace(model.problem, units=units))
 
 
 def solve_horizon(models: list[Model], first: list[Solution], horizon: Horizon) -> Schedule:
     """A local optimum of all the instants together, from a solution of each, at its positions."""
+    schedule, batteries = _descend(models, first, horizon), horizon.batteries
+    low = horizon.start_kwh < batteries.reserve_kwh - MARGIN * batteries.rated_kwh
+    if not low.any():
+        return schedule
+    # A battery below its reserve gives nothing until it has reached it, and then stays above it.
+    kw = _battery_kw([solution.point for solution in schedule.solutions], horizon)
+    above = (horizon.stored_kwh(kw) > batteries.floor_kwh) & (horizon.end != "same")
+    replenished = np.where(low & above.any(axis=0), above.argmax(axis=0), np.inf)
+    waiting = low & (np.arange(len(models))[:, None] <= replenished)
+    models = [
+        held(model, horizon.unit[rows], batteries.holding_kw[rows], at_most=True)
+        for model, rows in zip(models, waiting, strict=True)
+    ]
+    first = [
+        replace(each, point=model.evaluate(model.problem.units.clip(each.point.kva), each.point))
+        for model, each in zip(models, first, strict=True)
+    ]
+    return _descend(models, first, replace(horizon, replenished=replenished))
+
+
+def _descend(models: list[Model], first: list[Solution], horizon: Horizon) -> Schedule:
     # The multipliers of limits that one instant could not meet alone are only the penalty's.
     first = [replace(each, multipliers=each.multipliers * each.point.feasible) for each in first]
     schedule = Schedule(first, np.zeros((len(models), len(horizon.unit))))

@@ -99,7 +99,7 @@ def prove_batch(solver: BatchSolver, batch: Batch, goal: float) -> ndarray:
 
 
 def _shares(solver: BatchSolver, batch: Batch) -> tuple[ndarray, ndarray]:
-    """Each leg's share of the feeder, and an ε that costs about that. They decide only tightness."""
+    """Each leg's share of the feeder, and an ε that costs about that. Any would be valid."""
     box, legs = batch.instants.box, solver.model.problem.set_legs
     reach_kva = np.abs(np.array(box[:4])).max(axis=(0, 1)) @ np.abs(solver.shares)
     size_kva, swing = np.abs(batch.legs.power_kva).max(axis=0), np.full(len(reach_kva), 0.2)

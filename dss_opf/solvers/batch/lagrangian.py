@@ -55,7 +55,7 @@ class Lagrangians:
     def take(self, rows: ndarray) -> Lagrangians:
         """Some of the instants."""
         arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, ndarray)}
-        return replace(self, batch=self.batch.take(rows), **arrays)  # type: ignore[arg-type]
+        return replace(self, batch=self.batch.take(rows), **arrays)
 
     def falls(self, epsilon: ndarray, box_pu: ndarray) -> ndarray:
         """How far each leg's own term can fall, with |u| in its box. A unit's legs share theirs."""

@@ -93,11 +93,15 @@ class Instants:
         box = Box(*ranges)
         source_slope, source_centre = stack([o.source for o in objectives], "slope", "centre")
         losses, constant = stack(list(objectives), "losses", "constant")
+        terms: list[object] = [objective.units for objective in objectives]
+        centre, slope, weight = stack(terms, "centre", "slope", "weight")
         price = source_slope[:, :1]
         return cls(
             nominal,
             box,
-            *stack([objective.units for objective in objectives], "centre", "slope", "weight"),
+            centre,
+            slope,
+            weight,
             price,
             losses + price,
             (constant - price * source_centre[:, :1])[:, 0],
@@ -173,7 +177,7 @@ class BatchSolver:
 
             helped[todo[~settled]] += 1
             for at in np.flatnonzero(~settled & (helped[todo] <= MAX_HELPED) & (moved_pu < 1e-2)):
-                if found := careful_step(problems[todo[at]].units, x[at], model, at):
+                if found := careful_step(problems[todo[at]].units, x[at], model, int(at)):
                     new_kva[at], new_nu[at], settled[at] = *found, True
             going = settled & ~done & np.isfinite(gains[todo])
             todo = todo[going]

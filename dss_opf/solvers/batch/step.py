@@ -29,7 +29,7 @@ class Box(NamedTuple):
     kva: ndarray
 
     def project(self, wanted: ndarray) -> tuple[ndarray, ndarray]:
-        """The nearest setpoints, and the derivative of that: d kW/d kW, the mixed one, and kvar's."""
+        """The nearest setpoints, and their derivatives: kW by kW, the mixed one, kvar by kvar."""
         kw = np.minimum(np.maximum(wanted.real, self.kw_min), self.kw_max)
         kvar = np.minimum(np.maximum(wanted.imag, self.kvar_min), self.kvar_max)
         free_kw = (kw == wanted.real) & (self.kw_min < self.kw_max)
@@ -50,7 +50,7 @@ class Box(NamedTuple):
             nearest[outside] = kw + 1j * np.clip(kvar, own.kvar_min, own.kvar_max)
             along = 1j * far / np.abs(far)
             products = np.array([along.real**2, along.real * along.imag, along.imag**2])
-            slopes[:, *outside] = products * shrink * ~(cut_kw | cut_kvar)
+            slopes[:, outside[0], outside[1]] = products * shrink * ~(cut_kw | cut_kvar)
         return nearest, slopes
 
 

@@ -63,7 +63,7 @@ def run_on_cluster(job: Job, blocks: Iterator[tuple[range, State]]) -> Generator
         # As a task's result, not as scattered data, the job outlasts the worker that holds it.
         token = secrets.token_hex(8)
         shared = client.submit(bytes, pickle.dumps(job), key=f"dss-opf-job-{token}")
-        running = distributed.as_completed()
+        running = distributed.as_completed(loop=client.loop)
         try:
             while True:
                 threads = max(sum(client.nthreads().values()), job.study.workers)

@@ -226,7 +226,7 @@ def _clock(
 
 
 def _profiles(columns: dict[str, ndarray], shapes: Shapes, mode: str) -> dict[str, Profile]:
-    """Each column goes to the elements that it names, or to those that follow the shape it names."""
+    """Each column goes to the elements that it names, or that follow the shape that it names."""
     followers: dict[str, list[str]] = {}
     for element, shape in shapes.followed(mode).items():
         followers.setdefault(f"loadshape.{shape}", []).append(element)

@@ -26,6 +26,8 @@ from dss_opf.verify.verdict import Violation
 
 # Finished steps are handed over for keeping at least this often, where a block can be split.
 PART_SECONDS = 1.0
+# A step that diverges is full of overflows, and is reported as a failed step.
+_quietly = np.errstate(all="ignore")
 
 
 def first_state(job: Job) -> State:
@@ -92,6 +94,7 @@ class Runner:
         for setpoints in history:
             self.playback.run(setpoints)
 
+    @_quietly
     def instant(self, step: int) -> Instant:
         """A step's forecast. Ask for steps in order, and for none before the last one played."""
         if step not in self._instants:
@@ -149,6 +152,7 @@ class Runner:
                 yield self._part(played)
             raise
 
+    @_quietly
     def _part(self, played: list[Played]) -> Part:
         with self.stages("write"):
             part = make_part(self.job, played, [] if played[0].step else self._preamble)
@@ -156,6 +160,7 @@ class Runner:
         self.stages.seconds.clear()
         return part
 
+    @_quietly
     def play(self, step: int, plan: Plan, state: State, ends: bool) -> Played:
         """Give OpenDSS a step's setpoints, and judge it. If it `ends`, so is the batteries' end."""
         job, playback, batteries = self.job, self.playback, self.job.batteries
@@ -165,6 +170,10 @@ class Runner:
             setpoints = plan.problem.setpoints(plan.kva, plan.positions)
             before_kwh = playback.stored_kwh(batteries.name)
             reading = playback.run(setpoints)
+            if not reading.converged:
+                # What OpenDSS has stored then means nothing, and must not spoil the later steps.
+                gain_kwh = job.hours * batteries.gain_kw(plan.kva.real[job.battery_units])
+                playback.prepare(setpoints, self._by_name(before_kwh + gain_kwh))
             stored_kwh = playback.stored_kwh(batteries.name)
             faults: list[Violation] = []
             if job.programme.live:

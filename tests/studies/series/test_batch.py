@@ -1,0 +1,66 @@
+"""The batch solver and its bound, against the general ones."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import dss_opf
+from dss_opf.problem.series import SeriesStudy
+from dss_opf.solvers.batch import BatchSolver, prove_batch
+from dss_opf.solvers.local import solve_local
+from dss_opf.solvers.model import Model
+from dss_opf.studies.series.job import prepare_job
+from dss_opf.studies.series.runner import Runner
+
+MIXED = """
+New Load.delta bus1=b kv=11 conn=delta kw=200 kvar=90 model=5 daily=demand vminpu=0.7 vmaxpu=1.3
+New Load.heater bus1=a.3 phases=1 kv=6.35 kw=150 kvar=10 model=2 daily=demand
+New PVSystem.roof bus1=b.2 phases=1 kv=6.35 pmpp=200 kva=205 %cutin=0 %cutout=0 daily=sun
+"""
+
+
+def posed(script, **options):
+    job = prepare_job(dss_opf.read(script), SeriesStudy(**options))
+    runner = Runner(job)
+    problems = [job.problem_at(step, runner.instant(step).network) for step in range(job.steps)]
+    runner.close()
+    base = Model.of(job.problem)
+    best = [solve_local(replace(base, problem=problem)).point for problem in problems]
+    return BatchSolver(base), problems, best
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"vmax": 1.025},
+        {"objective": "import", "vmin": 0.985},
+        {"objective": "cost", "price": 0.2, "control": "pv,loads", "limits_at": "all"},
+        {"max_export_kw": 100},
+        {"vmin": 1.015},
+    ],
+    ids=str,
+)
+def test_what_it_calls_solved_is_the_optimum_and_its_bound_holds(small, options):
+    solver, problems, best = posed(small(MIXED), **options)
+    batch = solver.solve(problems)
+    bounds = prove_batch(solver, batch, 1e-3)
+    assert batch.solved.sum() >= 2 and np.isfinite(bounds).sum() >= 2
+    for at in np.flatnonzero(batch.solved):
+        assert best[at].feasible
+        assert batch.objective[at] == pytest.approx(best[at].objective, rel=1e-6)
+        assert not bounds[at] > best[at].objective
+
+
+def test_the_bound_from_a_worse_point_is_still_below_the_optimum(small):
+    solver, problems, best = posed(small(MIXED))
+    narrow = [
+        replace(p, units=replace(p.units, kvar_min=0 * p.units.kw, kvar_max=0 * p.units.kw + 20))
+        for p in problems
+    ]
+    worse = replace(solver.solve(narrow), instants=solver.solve(problems).instants)
+    optimum = np.array([point.objective for point in best])
+    assert worse.solved.all() and (worse.objective > 1.001 * optimum).all()
+    assert (prove_batch(solver, worse, 100.0) <= optimum).all()
+    assert np.isnan(prove_batch(solver, worse, 1e-3)).all()
