@@ -6,8 +6,8 @@ import numpy as np
 SUNNY = """
 Clear
 New Circuit.sunny bus1=head basekv=12.47 pu=1.03 mvasc3=150 mvasc1=120
-New Line.trunk bus1=head bus2=mid r1=0.6 x1=0.5 r0=1.2 x0=1.5 c1=8 c0=4 length=4 units=km normamps=200
-New Line.tail bus1=mid bus2=end r1=0.9 x1=0.5 r0=1.5 x0=1.5 c1=8 c0=4 length=5 units=km normamps=200
+New Line.trunk bus1=head bus2=mid r1=0.6 x1=0.5 r0=1.2 x0=1.5 length=4 units=km normamps=200
+New Line.tail bus1=mid bus2=end r1=0.9 x1=0.5 r0=1.5 x0=1.5 length=5 units=km normamps=200
 New Load.mill bus1=mid conn=delta kv=12.47 kw=500 kvar=200 vminpu=0.8 vmaxpu=1.2
 New Load.farm bus1=end.1 phases=1 kv=7.2 kw=260 kvar=90 model=5 vminpu=0.8 vmaxpu=1.2
 New Load.well bus1=end.2.3 phases=1 conn=delta kv=12.47 kw=80 kvar=30 model=2
@@ -24,8 +24,10 @@ REGULATED = """
 Clear
 New Circuit.regulated bus1=head basekv=12.47 pu={source} mvasc3=150 mvasc1=120
 New Line.trunk bus1=head.1.2 bus2=gate.1.2 phases=2 r1=0.5 x1=0.6 r0=1 x0=1.6 length=3 units=km
-New Transformer.a phases=1 buses=[gate.1 out.1] kvs=[7.2 7.2] kvas=[900 900] xhl=0.5 %loadloss=0.1 wdg=2 numtaps=12
-New Transformer.b phases=1 buses=[gate.2 out.2] kvs=[7.2 7.2] kvas=[900 900] xhl=0.5 %loadloss=0.1 wdg=2 numtaps=12
+New Transformer.a phases=1 buses=[gate.1 out.1] kvs=[7.2 7.2] kvas=[900 900] xhl=0.5
+~ %loadloss=0.1 wdg=2 numtaps=12
+New Transformer.b phases=1 buses=[gate.2 out.2] kvs=[7.2 7.2] kvas=[900 900] xhl=0.5
+~ %loadloss=0.1 wdg=2 numtaps=12
 New RegControl.a transformer=a winding=2 vreg=121 band=4 ptratio=60
 New RegControl.b transformer=b winding=2 vreg=121 band=4 ptratio=60
 New Line.tail bus1=out.1.2 bus2=end.1.2 phases=2 r1=0.7 x1=0.6 r0=1.3 x0=1.6 length=4 units=km
@@ -71,7 +73,8 @@ def stressed(seed):
     for number in range(5):
         lines.append(
             f"New Load.d{number} bus1=b{rng.integers(1, 5)}{rng.choice(connections)} "
-            f"kw={rng.uniform(40, 350):.0f} kvar={rng.uniform(-30, 160):.0f} model={rng.integers(1, 9)} "
+            f"kw={rng.uniform(40, 350):.0f} kvar={rng.uniform(-30, 160):.0f} "
+            f"model={rng.integers(1, 9)} "
             f"vminpu={rng.uniform(0.9, 1.0):.3f} vmaxpu={rng.uniform(1.01, 1.1):.3f} "
             "cvrwatts=0.7 cvrvars=3.1 zipv=[0.4 -0.3 0.9 1.5 -1.1 0.6 0.5]"
         )

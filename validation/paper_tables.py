@@ -20,6 +20,7 @@ from dss_opf.solvers.relaxation import Relaxation, relax
 from dss_opf.solvers.relaxation.layout import Layout
 from dss_opf.solvers.relaxation.program import Program
 from dss_opf.studies.inputs import read_for
+from validation.measure import show
 
 FEEDERS = ("ieee13", "ieee37", "ieee123")
 CASES = [(feeder, percent) for feeder in FEEDERS for percent in (3, 5)]
@@ -70,13 +71,6 @@ class Case:
     def solve(self, **options: object) -> dss_opf.Result:
         """The whole way, to OpenDSS's verdict."""
         return dss_opf.solve(self.feeder, study=self.study, **self.options, **options)
-
-
-def show(title: str, header: list[str], rows: list[list[str]]) -> None:
-    """Print a Markdown table."""
-    print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(row) + " |", flush=True)
 
 
 def beside(ours: tuple[float, ...], papers: tuple[float, ...]) -> list[str]:

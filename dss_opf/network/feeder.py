@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -98,6 +99,15 @@ class Network:
     def device_row(self) -> dict[str, int]:
         """Each device's row, by element name."""
         return {name: row for row, name in enumerate(self.devices.name)}
+
+    def branches_at(self, positions: Mapping[str, int]) -> Branches:
+        """The branches with the named taps and capacitors moved."""
+        values = self.branches.y_siemens.copy()
+        for name, position in positions.items():
+            element = self.adjustable[name]
+            span = slice(*self.branches.y_start[element.branch : element.branch + 2])
+            values[span] = element.admittance_siemens(position).ravel()
+        return replace(self.branches, y_siemens=values)
 
     def device_rows(self, names: ndarray) -> ndarray:
         """The rows of the named devices."""

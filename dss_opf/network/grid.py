@@ -93,7 +93,7 @@ class Grid:
         """The same grid with the named taps and capacitors moved."""
         if not positions:
             return self
-        branches = branches_at(self.network, positions)
+        branches = self.network.branches_at(positions)
         return replace(self, branches=branches, blocks=_blocks(branches, self.conductor_volts))
 
     @cached_property
@@ -164,17 +164,6 @@ class Grid:
         volts = self.coordinates @ v_pu
         # A branch's matrix is symmetric, so its conjugate is its adjoint.
         return (self.gather @ ((self.blocks @ volts).conj() + self.blocks @ volts.conj())).conj()
-
-
-def branches_at(network: Network, positions: Mapping[str, int]) -> Branches:
-    """The network's branches with the named taps and capacitors moved."""
-    branches = network.branches
-    values = branches.y_siemens.copy()
-    for name, position in positions.items():
-        element = network.adjustable[name]
-        span = slice(*branches.y_start[element.branch : element.branch + 2])
-        values[span] = element.admittance_siemens(position).ravel()
-    return replace(branches, y_siemens=values)
 
 
 def primitive_matrix(branches: Branches) -> Sparse:

@@ -10,7 +10,7 @@ import numpy as np
 from dss_python_backend import ffi, lib
 from numpy import ndarray
 
-_C_TYPES = {np.float64: "double", np.int32: "int32_t"}
+_C_TYPES: dict[type, str] = {np.float64: "double", np.int32: "int32_t"}
 
 
 class _Buffer:

@@ -179,9 +179,9 @@ def _voltage_limits(network: Network, study: Study) -> tuple[VoltageLimits, ndar
     pairs = Pairs.join([Pairs(legs.node_a, legs.node_b, legs.nominal_pu).take(live), every])
     ends = np.sort([pairs.node_a, pairs.node_b], axis=0) - GROUND
     key = ends[1].astype(np.int64) * (len(network.nodes) + 1) + ends[0]
-    _, first, row = np.unique(key, return_index=True, return_inverse=True)
+    _, first, pair_of = np.unique(key, return_index=True, return_inverse=True)
     leg_row = np.full(len(legs), -1)
-    leg_row[live] = row[: len(live)]
+    leg_row[live] = pair_of[: len(live)]
     leg_row[network.balanced_legs] = -1  # The limits do not bound what these legs answer to.
     pairs, bus = pairs.take(first), network.nodes.bus[ends[1, first] + GROUND]
     leg = np.append(live, np.full(len(every), -1))[first]

@@ -11,7 +11,6 @@ from numpy import ndarray
 
 from dss_opf.errors import listing
 from dss_opf.network.feeder import Network
-from dss_opf.network.grid import branches_at
 from dss_opf.network.parts import Loading
 from dss_opf.network.setpoints import Setpoints, leg_owners
 from dss_opf.problem.controls import Dial, Units, build_dials, build_units, check_keys
@@ -72,7 +71,7 @@ class Problem:
 
     def at(self, positions: Mapping[str, int]) -> Problem:
         """The continuous problem that is left once the taps and capacitors are set."""
-        network = replace(self.network, branches=branches_at(self.network, positions))
+        network = replace(self.network, branches=self.network.branches_at(positions))
         return replace(self, network=network, dials=())
 
     def setpoints(self, kva: ndarray, positions: Mapping[str, int]) -> Setpoints:

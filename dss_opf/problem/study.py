@@ -138,7 +138,8 @@ def load_study(kind: type[AnyStudy], file: str | Path | None, options: dict[str,
     given = {key: value for key, value in options.items() if value is not None}
     stored: dict[str, Any] = {}
     if file is not None:
-        keys = {key for each in (Study, *Study.__subclasses__()) for key in each.model_fields}
+        kinds: list[type[Study]] = [Study, *Study.__subclasses__()]
+        keys = {key for each in kinds for key in each.model_fields}
         for key, value in read_toml(Path(file)).items():
             name = key.lower().replace("-", "_")
             if name in _PATH_KEYS and isinstance(value, str):
@@ -159,7 +160,8 @@ def _explain(error: Any, kind: type[Study], file: Any, given: dict[str, Any]) ->
     key = ".".join(place[:1] if place[:1] == ["source_pu"] else place)
     where = f"{file}: key '{key}'" if in_file else f"Option '{key}' (--{key.replace('_', '-')})"
     if error["type"] == "extra_forbidden":
-        table = {"elements": ElementOptions, "buses": BusOptions}.get(place[0], kind)
+        tables: dict[str, type[Strict]] = {"elements": ElementOptions, "buses": BusOptions}
+        table = tables.get(place[0], kind)
         hint = did_you_mean(place[-1], table.model_fields)
         if isinstance(error["input"], dict) and table is not kind:
             hint = f' Put a name that has a dot in quotes: [{place[0]}."{".".join(place[1:])}"].'

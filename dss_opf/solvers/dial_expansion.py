@@ -29,7 +29,8 @@ class DialExpansion(Expansion):
     @cached_property
     def _conductors(self) -> tuple[ndarray, Sparse, Sparse, Sparse]:
         """The dials' entries of `Branches.node`, their dials, and two derivatives in siemens."""
-        network, entries, dials, slopes, bends = self.model.problem.network, [], [], [], []
+        network, dials, slopes, bends = self.model.problem.network, [], [], []
+        entries: list[int] = []
         for number, dial in enumerate(self.model.problem.dials):
             for name in dial.elements:
                 element = network.adjustable[name]

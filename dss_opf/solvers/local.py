@@ -42,7 +42,7 @@ def solve_local(
     problem = model.problem
     if start is None:
         start = problem.start_kva if like is None else like.point.kva
-    point = _first_point(model, problem.units.clip(start), like and like.point)
+    point = _first_point(model, problem.units.clip(start), like.point if like else None)
     multipliers = (
         np.zeros(len(point.excess)) if like is None else like.multipliers * like.point.feasible
     )

@@ -60,8 +60,8 @@ class DenseProgram:
     ) -> Callable[[ndarray], ndarray]:
         """A solver for H + Rᵀ diag(theta) R, with `values` added at `index`."""
         size, scaled = len(self.gradient), np.sqrt(theta)[:, None] * self.chosen
-        matrix = np.bincount(index[0] * size + index[1], values, size * size).reshape(size, size)
-        matrix += self.hessian
+        added = np.bincount(index[0] * size + index[1], values, size * size)
+        matrix = self.hessian + added.reshape(size, size)
         matrix += scaled.T @ scaled
         for nudge in (1e-15, 1e-13, 1e-11, 1e-9):
             matrix.ravel()[:: size + 1] *= 1 + nudge
@@ -94,7 +94,7 @@ class SparseProgram:
         self.every_row = sparse.hstack([expansion.rows_v, expansion.rows_x], format="csr")
         self.chosen, self.chosen_t = self.every_row[:0], self.every_row[:0].T
         # Unknowns dV, λ and x. The Jacobian stands on the diagonal, each node's equation turned
-        # so that its own admittance is real. Those pivots are more accurate than any chosen by size.
+        # so that its own admittance is real. Pivots chosen by size are less accurate than those.
         turn = real_diagonal(np.exp(-1j * np.angle(expansion.model.grid.y.diagonal())), 0.0)
         jacobian, columns = turn @ jacobian, turn @ columns
         system = sparse.block_array(

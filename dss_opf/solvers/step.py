@@ -54,7 +54,7 @@ def best_step(
         chosen[fresh[np.argsort(-after[fresh])[:most]]] = True
         rows = np.flatnonzero(chosen)
         limited = program.with_rows(rows)
-        warm = like and replace(like.answer, duals=like.multipliers[rows])
+        warm = replace(like.answer, duals=like.multipliers[rows]) if like else None
         answer = minimise(limited, excess[rows], region, weight, tolerance, warm)
         after = excess + program.all_rows(answer.x)
         if not (after[~chosen] > FEASIBLE / 10).any():

@@ -138,7 +138,10 @@ def _reason(
         if answer.guide or answer.solution.point.feasible:
             return "OpenDSS did not confirm the setpoints."
         if answer.bound_at_positions == np.inf and answer.bound is None:
-            return "No setpoints meet the limits at the best tap and capacitor positions found; others are not ruled out."
+            return (
+                "No setpoints meet the limits at the best tap and capacitor positions found; "
+                "other positions are not ruled out."
+            )
         why = f": {answer.reason}" if answer.reason else ""
         return f"No setpoints that meet the limits were found, but none are ruled out{why}."
     if gap is not None:

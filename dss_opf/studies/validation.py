@@ -67,7 +67,15 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
     predicted = None if unsettled else predict(network, setpoints)
     verdict = judge(problem, setpoints, reading, predicted, faults)
     files = script.files if script else (given,) if isinstance(given, Path) else ()
-    return Review(*vars(verdict).values(), feeder, study, problem, reading, files)
+    return Review(
+        **vars(verdict),
+        feeder=feeder,
+        _study=study,
+        _problem=problem,
+        _reading=reading,
+        _predicted_v_pu=predicted,
+        _files=files,
+    )
 
 
 def predict(network: Network, setpoints: Setpoints) -> ndarray | None:

@@ -80,7 +80,8 @@ def test_each_kind_of_limit_binds_in_opendss(write, options, kind, measure, limi
 
 
 def test_a_transformers_emergency_rating_binds(write):
-    extra = """New Transformer.pad buses=[mid shop] kvs=[12.47 0.48] kvas=[100 100] xhl=3 emerghkva=140
+    extra = """New Transformer.pad buses=[mid shop] kvs=[12.47 0.48] kvas=[100 100] xhl=3
+    ~ emerghkva=140
     New PVSystem.shop bus1=shop kv=0.48 pmpp=200 kva=220"""
     result = dss_opf.solve(write(sunny(extra)), ratings="emergency", vmax=1.1, method="local")
     assert replayed(result).amps("transformer.pad")[:3].max() == pytest.approx(

@@ -41,12 +41,12 @@ class Convex:
         return self.factors.solve(whole)[self.place]
 
     def charge(self, gradient: ndarray) -> float:
-        """How far below zero the form plus Re(gradientᴴ dV) can go: ¼ gᴴ B g, doubled for safety."""
+        """How far below 0 the form plus Re(gᴴ dV) can go: ¼ gᴴ B g, doubled for safety."""
         return float(abs(np.vdot(gradient, self.solve(gradient)))) / 2
 
     def spread(self, rows: Sparse) -> ndarray:
-        """The largest |row dV|² at which the form is 1, for each real row: the diagonal of R B Rᵀ."""
-        parts = [np.zeros(0)]
+        """For each real row, the largest |row dV|² at which the form is 1: diag(R B Rᵀ)."""
+        parts: list[ndarray] = [np.zeros(0)]
         for start in range(0, rows.shape[0], _COLUMNS_AT_ONCE):
             some = rows[start : start + _COLUMNS_AT_ONCE].tocoo()
             whole = np.zeros((2 * len(self.place), some.shape[0]), complex, order="F")

@@ -36,7 +36,7 @@ class Lagrangian:
     def of(
         cls, model: Model, point: Point, multipliers: ndarray, line_duals: ndarray
     ) -> Lagrangian:
-        """Any multipliers that are not negative give a valid bound; the optimal ones a tight one."""
+        """Any multipliers give a valid bound, and the optimal ones a tight one."""
         grid, rows, flow, limits = model.grid, model.rows, point.flow, model.problem.limits
         multipliers, u, current = np.maximum(multipliers, 0), flow.u_pu, flow.current
         expansion = Expansion(model, point)
