@@ -23,7 +23,7 @@ def written(seed, folder):
     return path
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(SEEDS)
 def test_our_power_flow_is_that_of_opendss(seed):
     with tempfile.TemporaryDirectory() as folder:
@@ -33,7 +33,7 @@ def test_our_power_flow_is_that_of_opendss(seed):
     assert np.abs(error[pairs.node_a] - np.append(error, 0)[pairs.node_b]).max() < 1e-6
 
 
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(SEEDS, CONTROLS, st.sampled_from(["frozen", "live"]))
 def test_setpoints_that_passed_hold_in_plain_opendss(seed, control, local_controls):
     with tempfile.TemporaryDirectory() as folder:

@@ -145,6 +145,11 @@ class Host:
             max_export_kw=float(export[0]) if len(export) else None,
         )
 
+    def broken(self, sites: list[Site]) -> int:
+        """How many limits the feeder breaks as it stands, those across idle `sites` included."""
+        limits = self.limits(with_sites(self.network, sites))
+        return int((limits.excess(self.values(limits)) > TOLERANCE).sum())
+
     def values(self, limits: Limits) -> ndarray:
         """What each limit bounds, as the feeder stands."""
         return limits.values(self.v_pu, self.amps[limits.current.conductor], self.source_kw)

@@ -98,7 +98,9 @@ def _shared(
     sharing: list[Site],
 ) -> Figures:
     """Export limits for the sites that have any room. None is above what fits there alone."""
-    roomy = [site for site in sharing if alone[site].kw > 0]
+    # A site that is outside its limits unless it exports would leave nothing for the others.
+    broken = host.broken([])
+    roomy = [site for site in sharing if alone[site].kw > 0 and host.broken([site]) <= broken]
     if not roomy:
         return Figures(alone, Figure.nothing(0, alone[sharing[0]].stop if sharing else DEAD), [])
     most_kw = np.array([alone[site].kw for site in roomy])
