@@ -15,6 +15,8 @@ from dss_opf.network.realform import Factors, Sparse, factorise, real_diagonal
 TOLERANCE_PU = 1e-11
 # Rounding in a very stiff or barely grounded network can stall the iteration this high.
 NOISE_PU = 1e-8
+# Two solutions nearer than this are the same one.
+SAME_PU = 1e-6
 MAX_ITERATIONS = 80
 MAX_STEP_PU = 0.2
 
@@ -94,3 +96,23 @@ def solve_flow(
     except RuntimeError as error:  # SuperLU's word for a singular matrix
         raise NoPowerFlow(str(error)) from error
     raise NoPowerFlow("the power flow does not converge")
+
+
+def nearest_flow(flow: Flow, loading: Loading, witness_v_pu: ndarray) -> Flow:
+    """`flow`, or another solution of the same equations that is nearer to some node voltages.
+
+    Where a load's curve jumps, a state on either side of the jump can be consistent, and which
+    one an iteration reaches depends on where it started.
+    """
+    grid, start = flow.grid, witness_v_pu[flow.grid.kept]
+
+    def distance(candidate: Flow) -> float:
+        return float(np.abs(grid.legs @ (candidate.v_pu - start)).max(initial=0))
+
+    if not distance(flow) > SAME_PU:
+        return flow
+    try:
+        other = solve_flow(grid, loading, start)[0]
+    except NoPowerFlow:
+        return flow
+    return other if distance(other) < distance(flow) - SAME_PU / 2 else flow

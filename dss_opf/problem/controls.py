@@ -109,6 +109,11 @@ def check_keys(network: Network, chosen: dict[str, ElementOptions]) -> None:
         wrong = _POSITION_KEYS if name in network.device_row else _POWER_KEYS
         if name.startswith("storage."):
             wrong = wrong | {"min_power_factor", "per_leg", "cost"}
+        if (
+            options.per_leg
+            and network.device_row.get(name) in network.legs.device[network.balanced_legs]
+        ):
+            wrong = wrong | {"per_leg"}
         for key in sorted(wrong & options.model_fields_set):
             raise InputError(f"'{key}' does not apply to {name}. Remove it.", element=name)
 

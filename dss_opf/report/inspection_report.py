@@ -13,7 +13,6 @@ from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
 from dss_opf.report.story import Story, Table, amount, count, joined, number
 from dss_opf.studies.inspection import Inspection
-from dss_opf.verify.judge import PREDICTION_TOLERANCE_PU
 
 TABLES = ("buses", "branches", "devices", "legs")
 FILES = (*COMMON_FILES, "voltages.csv", *(f"{name}.csv" for name in TABLES))
@@ -24,7 +23,7 @@ def story(inspection: Inspection) -> Story:
     """What the feeder holds, and whether our power flow agrees with OpenDSS's."""
     facts, error_pu = inspection.summary(), inspection.max_voltage_error_pu
     held = [count(n, *_KINDS.get(kind, (kind,))) for kind, n in facts["elements"].items()]
-    agrees = error_pu <= PREDICTION_TOLERANCE_PU
+    agrees = inspection.faithful
     rows = [
         ("Buses", f"{facts['buses']:,}"),
         ("Nodes", f"{facts['nodes']:,}"),

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from dss_opf.network.grid import Grid, incidence
 from dss_opf.network.parts import GROUND
-from dss_opf.network.powerflow import solve_flow
-from dss_opf.network.realform import Sparse, real_matrix
+from dss_opf.network.powerflow import Flow, nearest_flow, solve_flow
+from dss_opf.network.realform import Factors, Sparse, real_matrix
 from dss_opf.problem.limits import NEGATIVE, POSITIVE, Limits
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers.point import Point
@@ -145,6 +145,14 @@ class Model:
             # A moved tap puts the old voltages across a very small impedance.
             start = None, None
         flow, factors = solve_flow(self.grid, self.problem.loading(kva), *start)
+        return self._point(kva, flow, factors)
+
+    def reconciled(self, point: Point, witness_v_pu: ndarray) -> Point:
+        """The point, on whichever of its power flows is nearest to OpenDSS's node voltages."""
+        flow = nearest_flow(point.flow, self.problem.loading(point.kva), witness_v_pu)
+        return point if flow is point.flow else self._point(point.kva, flow, point.factors)
+
+    def _point(self, kva: ndarray, flow: Flow, factors: Factors) -> Point:
         losses_kva = self.grid.losses_kva(flow.v_pu)
         source_kva = losses_kva + complex(flow.power_kva.sum())
         objective = self.problem.objective.value(losses_kva.real, source_kva, kva)

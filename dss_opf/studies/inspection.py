@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from dss_opf.network import topology
 from dss_opf.network.feeder import Feeder
 from dss_opf.network.grid import Grid
 from dss_opf.network.parts import with_ground
-from dss_opf.network.powerflow import NoPowerFlow, solve_flow
+from dss_opf.network.powerflow import NoPowerFlow, nearest_flow, solve_flow
 from dss_opf.studies.tables import voltage_table
+from dss_opf.verify.judge import mispredicted
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,11 @@ class Inspection:
     def max_voltage_error_pu(self) -> float:
         """Our largest difference from OpenDSS, at any node."""
         return float(np.abs(self.v_pu - self.feeder.opendss_v_pu).max())
+
+    @property
+    def faithful(self) -> bool:
+        """Whether we agree with OpenDSS as closely as a validation asks."""
+        return not mispredicted(self.feeder.network, self.v_pu - self.feeder.opendss_v_pu)
 
     @property
     def voltages(self) -> pd.DataFrame:
@@ -76,7 +82,14 @@ def inspect_feeder(feeder: Feeder) -> Inspection:
         flow, _ = solve_flow(grid, feeder.network.loading)
     except NoPowerFlow:
         raise no_power_flow(feeder) from None
-    return Inspection(feeder, grid.losses_kva(flow.v_pu).real, flow.node_v_pu)
+    nearest = nearest_flow(flow, feeder.network.loading, feeder.opendss_v_pu)
+    if nearest is not flow:
+        note = (
+            "A load stands at a jump in its curve, so this circuit has more than one power flow. "
+            "Ours is the one nearest to OpenDSS's."
+        )
+        feeder = replace(feeder, notes=(*feeder.notes, note))
+    return Inspection(feeder, grid.losses_kva(nearest.v_pu).real, nearest.node_v_pu)
 
 
 def no_power_flow(feeder: Feeder) -> InputError:

@@ -132,7 +132,10 @@ def _judged(study: Study, model: Model, solution: Solution, reaction: Reaction) 
     problem, setpoints = build_problem(reaction.network, study), reaction.setpoints
     try:
         reached = Model.of(problem).at(solution.positions)
-        solution = replace(solution, point=reached.evaluate(solution.point.kva))
+        solution = replace(
+            solution,
+            point=reached.reconciled(reached.evaluate(solution.point.kva), reaction.reading.v_pu),
+        )
         model, predicted = reached, solution.point.flow.node_v_pu
     except (NoPowerFlow, RuntimeError):  # A switch that opened has cut something off.
         model = model.at(solution.positions)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dss_opf.network.feeder import Feeder
 from dss_opf.network.powerflow import NoPowerFlow
-from dss_opf.opendss.replay import Replay, open_replay
+from dss_opf.opendss.replay import open_replay
 from dss_opf.problem.problem import Problem, build_problem, problem_notes
 from dss_opf.problem.study import Study
 from dss_opf.solvers.bound import relative_gap
@@ -26,7 +26,7 @@ from dss_opf.verify.verdict import Validation
 
 # If OpenDSS finds a limit just broken, as it can where a load's curve jumps, the limits are
 # drawn in by each of these in turn.
-CAUTIONS = (1e-5, 1e-4, 1e-3)
+CAUTIONS = (1e-5, 1e-4, 1e-3, 3e-3)
 # A bound further above OpenDSS's objective than this gap shows that the two models differ.
 CONTRADICTION = 1e-4
 
@@ -51,7 +51,9 @@ def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
         start, before = as_it_stands(replay, problem)
         if not live:
             replay.freeze()
-            trial = _confirm_with_caution(replay, model, answer)
+            trial = confirm(replay, model, answer.solution)
+            if answer.solution.point.feasible and not answer.guide:
+                trial = _with_caution(feeder, trial)
         shortfall = None
         if not (trial.validation.passed or trial.solution.point.feasible or answer.guide):
             shortfall = explain(trial, study, None if live else replay)
@@ -93,18 +95,19 @@ def _solve_live(feeder: Feeder, study: Study) -> tuple[Answer, Trial]:
     return replace(answers[-1], reason=reason), trial
 
 
-def _confirm_with_caution(replay: Replay, model: Model, answer: Answer) -> Trial:
-    solution = answer.solution
-    first = confirm(replay, model, solution)
-    kinds = {violation.kind for violation in first.validation.violations}
-    if not kinds or answer.guide or not solution.point.feasible or kinds - {*OPTIONS, "prediction"}:
-        return first
+def _with_caution(feeder: Feeder, first: Trial) -> Trial:
+    """Setpoints that our model holds within the limits, but OpenDSS does not, tried again."""
+    trial = first
     for caution in CAUTIONS:
-        cautious = solve_local(first.model.loosened(-caution), like=solution)
-        trial = confirm(replay, model, cautious)
-        if trial.validation.passed:
-            return trial
-    return first
+        kinds = {violation.kind for violation in trial.validation.violations}
+        if not kinds or kinds - {*OPTIONS, "prediction", "convergence"}:
+            break
+        cautious = solve_local(first.model.loosened(-caution), like=trial.solution)
+        # Afresh, since OpenDSS's side of a jump depends on the state that it comes from.
+        with open_replay(feeder) as replay:
+            replay.freeze()
+            trial = confirm(replay, first.model, cautious)
+    return trial if trial.validation.passed else first
 
 
 def _against(trial: Trial, bound: float | None) -> tuple[float | None, float | None]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dss_opf.opendss.replay import Reading, Replay
@@ -25,6 +27,7 @@ def confirm(replay: Replay, model: Model, solution: Solution) -> Trial:
     """Run a solution's setpoints, and judge what OpenDSS does."""
     setpoints = model.problem.setpoints(solution.point.kva, solution.positions)
     reading = replay.run(setpoints)
-    validation = judge(model.problem, setpoints, reading, solution.point.flow.node_v_pu)
     model = model.at(solution.positions)
+    solution = replace(solution, point=model.reconciled(solution.point, reading.v_pu))
+    validation = judge(model.problem, setpoints, reading, solution.point.flow.node_v_pu)
     return Trial(model, solution, setpoints, reading, validation, replay.script_lines)

@@ -13,7 +13,7 @@ from numpy import ndarray
 from dss_opf.errors import InputError
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.grid import Grid
-from dss_opf.network.powerflow import NoPowerFlow, solve_flow
+from dss_opf.network.powerflow import NoPowerFlow, nearest_flow, solve_flow
 from dss_opf.network.setpoints import Setpoints, loading_with
 from dss_opf.opendss.replay import open_replay
 from dss_opf.opendss.script import prepare
@@ -64,7 +64,7 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
             reading = replay.run(setpoints)
     problem = build_problem(network, study, setpoints)
     unsettled = any(found.kind == "hunting" for found in faults)
-    predicted = None if unsettled else predict(network, setpoints)
+    predicted = None if unsettled else predict(network, setpoints, reading.v_pu)
     verdict = judge(problem, setpoints, reading, predicted, faults)
     files = script.files if script else (given,) if isinstance(given, Path) else ()
     return Review(
@@ -78,10 +78,11 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
     )
 
 
-def predict(network: Network, setpoints: Setpoints) -> ndarray | None:
+def predict(network: Network, setpoints: Setpoints, witness_v_pu: ndarray) -> ndarray | None:
     """Every node's voltage at some setpoints, by our own power flow, if it has a solution."""
     grid = Grid.of(network, setpoints.positions).at(setpoints.positions)
+    loading = loading_with(network, setpoints)
     try:
-        return solve_flow(grid, loading_with(network, setpoints))[0].node_v_pu
+        return nearest_flow(solve_flow(grid, loading)[0], loading, witness_v_pu).node_v_pu
     except NoPowerFlow:
         return None

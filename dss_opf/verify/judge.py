@@ -65,7 +65,7 @@ def judge(
         error_pu = float(np.abs(predicted_v_pu - reading.v_pu).max())
         # A device that missed its setpoint explains the difference already.
         if not any(violation.kind == "delivery" for violation in found):
-            found += _mispredicted(problem, predicted_v_pu - reading.v_pu)
+            found += mispredicted(problem.network, predicted_v_pu - reading.v_pu)
     rows = unit_rows(problem.units, powers)
     delivered = problem.units.kw + 1j * problem.units.kvar
     delivered[rows[rows >= 0]] = reading.delivered_kva[rows >= 0]
@@ -126,9 +126,10 @@ def limit_violations(problem: Problem, rows: ndarray, values: ndarray) -> list[V
     return found
 
 
-def _mispredicted(problem: Problem, error_pu: ndarray) -> list[Violation]:
+def mispredicted(network: Network, error_pu: ndarray) -> list[Violation]:
+    """The worst difference between our node voltages and OpenDSS's, if it is too large."""
     # Across pairs, since an ungrounded system's voltage to ground is set by rounding.
-    network, error = problem.network, with_ground(error_pu)
+    error = with_ground(error_pu)
     node_a = np.append(network.bus_pairs.node_a, network.legs.node_a)
     node_b = np.append(network.bus_pairs.node_b, network.legs.node_b)
     across = np.abs(error[node_a] - error[node_b])

@@ -239,3 +239,23 @@ def test_the_source_can_follow_the_upper_limit_and_the_script_says_so():
     assert result.status == "optimal"
     assert max(replayed(result).v_pu.values()) == pytest.approx(1.03, abs=1e-5)
     assert result.feeder.buses.bus[0] not in set(result.binding.bus)
+
+
+def test_a_load_at_a_jump_in_its_curve_may_settle_on_either_side(write):
+    # Above 0.95 pu this load draws 86% of its kW, and below it 100%. Both states are consistent.
+    script = """Clear
+    New Circuit.c bus1=a basekv=12.47 mvasc3=1e5 mvasc1=1e5
+    New Line.l bus1=a bus2=b r1=8.2 x1=1 r0=8.2 x0=1 c1=0 c0=0 length=1
+    New Load.l bus1=b kv=12.47 kw=1000 kvar=0 model=4 cvrwatts=3
+    Set VoltageBases=[12.47]
+    CalcVoltageBases
+    """
+    sides = set()
+    for before in (0.5, 1.5):
+        path = write(f"{script}Set LoadMult={before}\nSolve\nSet LoadMult=1")
+        result = dss_opf.solve(path, vmin=0.9)
+        assert result.validation.passed
+        assert dss_opf.validate(path, result.setpoints, vmin=0.9).passed
+        assert result.validation.vmin_pu == pytest.approx(replayed(result).v_pu["b.1"], abs=1e-8)
+        sides.add(result.validation.vmin_pu > 0.95)
+    assert sides == {False, True}

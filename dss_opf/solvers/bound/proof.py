@@ -14,6 +14,7 @@ from dss_opf.problem.objectives import Objective, Terms
 from dss_opf.solvers.bound.definite import Convex, Curvature
 from dss_opf.solvers.bound.devices import fixed_leg_falls, unit_falls
 from dss_opf.solvers.bound.ladder import (
+    BUDGETS,
     estimated_ladder,
     lending_ladder,
     measured_ladder,
@@ -32,7 +33,9 @@ SMALL_GAP = 4e-6
 # rest on a pivot near zero.
 SPARE = 1.1
 # The attempts, in order, by how stiffly each holds the loads to their curves.
-STIFFNESS = (0, 0.15, 0, 1.0, 0.02, 0, 0.15, 1.0)
+STIFFNESS = (0, 0.15, 0, 0.15, 1.0, 0.15, 0, 0.15, 1.0)
+# The share of the present gap that a later attempt may spend on ε.
+SPEND = 0.25
 MAX_SHRINKS = 30
 # Each box to be tightened costs one solve.
 MAX_TIGHTENED = 4000
@@ -120,7 +123,9 @@ def _lower_bound(
     model, point = lagrangian.model, lagrangian.point
     limits = model.problem.limits
     if (limits.leg_row < 0).any():
-        return Bound(None, "a device on an open conductor has no voltage limit to bound it by")
+        return Bound(
+            None, "no voltage limit bounds a device that has Balanced=yes or an open conductor"
+        )
     voltage = limits.voltage.take(limits.leg_row)
     box_pu = np.array([voltage.low_pu, voltage.high_pu]) * voltage.nominal_pu
     price = np.abs(lagrangian.price).max(initial=0) * 2 + abs(model.problem.objective.losses)
@@ -136,7 +141,10 @@ def _lower_bound(
             continue
         epsilon, tau = ladder[level], None
         if stiffness:
-            epsilon = stiffened(lagrangian, ladder[level:][:2][-1], stiffness * price)
+            # More ε on the setpoints lets the network lend more, and a wide gap can afford it.
+            affordable = np.searchsorted(scale * BUDGETS, SPEND * (ceiling - best)) * (attempt > 1)
+            rung = min(max(level + 1, int(affordable)), len(ladder) - 1)
+            epsilon = stiffened(lagrangian, ladder[rung], stiffness * price)
             tau = _borrow(lagrangian, curvature, epsilon, box_pu, price)
         if (convex := curvature.test(epsilon, tau)) is None:
             continue
