@@ -24,17 +24,13 @@ from validation.feeders import copy_studies, public_folder
 DAY = {"step": "15min", "control": "pv", "vmin": 0.95, "vmax": 1.06}
 # What OpenDSS gives for the best setpoints known.
 BEST_DAY_KWH, BEST_STORAGE_COST = 804.0743, 4608.208
-# The peak memory of a command, which Windows and the others report differently.
+# Ten days, at OpenDSS's default tolerance.
+PLAIN_STEPS = 960
 _MEASURED = """
-import json, sys, psutil, dss_opf
+import json, sys, dss_opf
+from validation.measure import peak_mb
 dss_opf.series(sys.argv[1], **json.loads(sys.argv[2]))
-if sys.platform == "win32":
-    print(psutil.Process().memory_info().peak_wset)
-elif sys.platform == "linux":
-    print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
-else:
-    import resource
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(peak_mb())
 """
 
 
@@ -119,17 +115,24 @@ def speed(studies: Path, scratch: Path, steps: int = 2880) -> bool:
     dss_opf.series(script, steps=4, out=scratch / "imports", **DAY)
     dss = plain(script, "Solve", "Set Mode=daily StepSize=15m Number=1")
 
-    def plain_step_s() -> float:
-        start = time.process_time()
-        for _ in range(steps):
-            dss.Solution.Solve()
-        return (time.process_time() - start) / steps
+    theirs_s: list[float] = []
+
+    def between(stage: str, done: int, total: int) -> None:
+        if done and done % 96 == 0:
+            start = time.process_time()
+            for _ in range(PLAIN_STEPS):
+                dss.Solution.Solve()
+            theirs_s.append(time.process_time() - start)
 
     for method, words in (("local", "without the bound"), ("auto", "with the bound")):
-        theirs_s, start = [plain_step_s() for _ in range(3)], time.process_time()
-        result = dss_opf.series(script, steps=steps, method=method, out=scratch / method, **DAY)
-        ours_s = (time.process_time() - start) / steps
-        plain_s = float(np.median([*theirs_s, *(plain_step_s() for _ in range(3))]))
+        # The plain steps are timed between ours, so that both meet the same load on the machine.
+        theirs_s.clear()
+        start, out = time.process_time(), scratch / method
+        result = dss_opf.series(
+            script, steps=steps, method=method, out=out, progress=between, **DAY
+        )
+        ours_s = (time.process_time() - start - sum(theirs_s)) / steps
+        plain_s = float(np.mean(theirs_s)) / PLAIN_STEPS
         ratio = ours_s / plain_s
         figure = f"{ratio:.0f} plain steps ({1e3 * ours_s:.2f} ms against {1e3 * plain_s:.3f} ms)"
         met &= report(f"A step {words}", figure, result.validation.passed and ratio <= 60)
@@ -175,10 +178,10 @@ def memory(studies: Path, scratch: Path) -> bool:
             {**DAY, "step": "1h", "steps": steps, "out": str(scratch / str(steps))}
         )
         command = [sys.executable, "-c", _MEASURED, str(studies / "ieee123_day.dss"), options]
-        peaks.append(int(subprocess.run(command, check=True, capture_output=True).stdout))
+        peaks.append(float(subprocess.run(command, check=True, capture_output=True).stdout))
     ratio = peaks[1] / peaks[0]
     return report(
-        "A year's memory", f"{ratio:.2f} times a month's ({peaks[0] / 1e6:.0f} MB)", ratio <= 1.5
+        "A year's memory", f"{ratio:.2f} times a month's ({peaks[0]:.0f} MB)", ratio <= 1.5
     )
 
 

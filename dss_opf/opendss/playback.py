@@ -51,8 +51,10 @@ class Playback:
         restoring, off = restoring_commands(dss), dss.Solution.ControlMode() == _CONTROLS_OFF
         mode = f"Set Mode={programme.mode} Number=1 StepSize={programme.step_s:.15g}s"
         self.follow(programme.profiles)
-        replay.send([mode, *restoring, f"Set ControlMode={'off' if off else 'static'}"])
-        if not programme.live:
+        replay.send([mode, *restoring])
+        if programme.live:
+            replay.send([f"Set ControlMode={'off' if off else 'static'}"])
+        else:
             replay.freeze()
         # A monitor would keep every step in memory.
         recorders = Elements(dss, "monitor").names

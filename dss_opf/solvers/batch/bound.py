@@ -67,7 +67,7 @@ class _Proofs:
 
 
 def prove_batch(solver: BatchSolver, batch: Batch, goal: float) -> ndarray:
-    """Each solved instant's bound, if it lies within the share `goal` of its objective; or NaN."""
+    """Each solved instant's bound, if it or their sum is within the share `goal`; else NaN."""
     problem, bounds = solver.model.problem, np.full(len(batch.solved), np.nan)
     if not len(problem.units):
         return np.where(batch.solved, batch.objective, np.nan)  # There is nothing to choose.
@@ -91,10 +91,12 @@ def prove_batch(solver: BatchSolver, batch: Batch, goal: float) -> ndarray:
     share, shape = _shares(solver, batch)
     _try_together(proofs, COMMON_BUDGET * np.median(scale / price[:, 0]) * shape)
     for number in range(MAX_ROUNDS):
-        if proofs.open.any():
+        # It is the sum of the bounds that counts, so tight ones make up for a few loose ones.
+        if proofs.open.any() and proofs.bound.sum() < proofs.enough.sum():
             _try_apart(proofs, scale, share, shape, measured=number > 0)
     found = np.minimum(proofs.bound, objective) - MARGIN * scale
-    bounds[solved] = np.where(found >= objective - goal * np.abs(objective), found, np.nan)
+    spare = found - objective + goal * np.abs(objective)
+    bounds[solved] = np.where((spare >= 0) | (spare.sum() >= 0), found, np.nan)
     return bounds
 
 
@@ -122,7 +124,7 @@ def _cross(z: ndarray, price: ndarray) -> ndarray:
 
 
 def _factor(form: ndarray) -> ndarray | None:
-    """L with L Lᴴ below the form, if it is positive definite."""
+    """L with L Lᴴ below the form, if it is positive definite. It reads the lower triangle."""
     form = np.array(form, order="F")
     np.einsum("ii->i", form)[:] *= 1 - ROUNDING
     factor, failed = lapack.zpotrf(form, lower=1, clean=0, overwrite_a=1)
@@ -166,7 +168,7 @@ def _try_apart(
     if measured:
         ladder = _measured(own, ladder, proofs.box_pu[:, rows], share * scale[rows, None])
     network, found = own.solver.network, []
-    z = network.leg_u.per_current.T
+    z, last = network.leg_u.per_current.T, len(ladder) // 2
     for at, row in enumerate(rows):
         form = own.batch.instants.loss_price[at] * network.loss_slope.per_current.T
         form += _cross(z, own.price[at]) + _weighted(
@@ -176,12 +178,16 @@ def _try_apart(
         departure = np.eye(len(z)) - (own.admittance[at] - network.admittance)[:, None] * z
         failed, enough, factor = -1, len(ladder), None
         while enough - failed > 1:
-            middle = (failed + enough) // 2
-            tried = _factor(form + _weighted(departure, ladder[middle, at]))
+            # Neighbouring instants mostly need the same rung.
+            near = [rung for rung in (last, last - 1, last + 1) if failed < rung < enough]
+            middle = near[0] if near else (failed + enough) // 2
+            rooted = np.sqrt(ladder[middle, at])[:, None] * departure
+            tried = _factor(blas.zherk(1.0, rooted, 1.0, form, trans=2, lower=1))
             if tried is None:
                 failed = middle
             else:
                 enough, factor = middle, tried
+        last = enough
         if factor is not None:
             spread, charge = _inverse_forms(factor, z, own.leftover[at])
             found.append((row, ladder[enough, at], spread, charge[0]))
@@ -191,7 +197,8 @@ def _try_apart(
 
 def _measured(own: Lagrangians, ladder: ndarray, box_pu: ndarray, allowance: ndarray) -> ndarray:
     """For each budget, the largest ε of the ladder that each leg's allowance really buys."""
-    costs = np.array([own.falls(epsilon, box_pu) for epsilon in ladder])
+    every = np.tile(np.arange(ladder.shape[1]), len(ladder))
+    costs = own.take(every).falls(np.vstack(list(ladder)), box_pu[:, every]).reshape(ladder.shape)
     costs = np.maximum.accumulate(costs - costs[0])
     rungs = [np.maximum((costs <= budget * allowance).sum(axis=0) - 1, 0) for budget in BUDGETS]
     return np.take_along_axis(ladder, np.array(rungs), axis=0)

@@ -116,16 +116,17 @@ class Lagrangians:
             part.reshape(slope.shape) for part in (self.batch.kva.view(float), own, instants.weight)
         )
         # The term is concave in each leg's w, so its least is at a corner of the boxes.
-        least, count = np.full(box.kva.shape, np.inf), (shares != 0).sum(axis=1)
-        for corner in range(2 ** count.max()):
-            unit = np.flatnonzero(2**count > corner)
-            w = np.where(corner >> place & 1, box_pu[1], box_pu[0]) ** 2
-            bend = weight[:, unit] - ((epsilon / w) @ (shares.real[unit] ** 2).T)[:, :, None]
-            parts = slope[:, unit], bend, low[:, unit], high[:, unit], now[:, unit]
-            flat = [part.reshape(-1, 2) for part in parts]
-            lowest = least_in_disc(
-                flat[0], flat[1], flat[2], flat[3], box.kva[:, unit].ravel(), flat[4]
-            )
-            lowest = lowest.reshape(len(least), -1) - (kappa * w) @ (shares[unit] != 0).T
-            least[:, unit] = np.minimum(least[:, unit], lowest)
+        corners = 2 ** (shares != 0).sum(axis=1)
+        unit, corner = spans(corners)
+        upper = corner[:, None] >> place & 1
+        square = shares.real[unit] ** 2
+        bend, level = np.zeros((2, len(kappa), len(unit)))
+        for w, side in zip(box_pu**2, (1 - upper, upper), strict=True):
+            bend += (epsilon / w) @ (square * side).T
+            level += (kappa * w) @ ((square > 0) * side).T
+        parts = slope[:, unit], weight[:, unit] - bend[:, :, None], low[:, unit], high[:, unit]
+        slopes, bends, lows, highs, near = (part.reshape(-1, 2) for part in (*parts, now[:, unit]))
+        lowest = least_in_disc(slopes, bends, lows, highs, box.kva[:, unit].ravel(), near)
+        starts = np.cumsum(corners) - corners
+        least = np.minimum.reduceat(lowest.reshape(level.shape) - level, starts, axis=1)
         return least - ((own + weight * now) * now).sum(axis=2)

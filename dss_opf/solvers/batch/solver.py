@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.network.powerflow import TOLERANCE_PU
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers import local
 from dss_opf.solvers.batch.network import BatchNetwork, Legs
@@ -25,7 +24,8 @@ MAX_LEGS, MAX_UNITS = 400, 100
 MAX_ROUNDS = 16
 # How often an instant may turn to the interior-point method.
 MAX_HELPED = 2
-FLOW_PU = 10 * TOLERANCE_PU
+# The last sweep's change; what is left is a tenth of it or less.
+FLOW_PU = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ def suits(model: Model) -> bool:
     return (
         0 < len(problem.network.legs) <= MAX_LEGS
         and len(units) <= MAX_UNITS
-        and bool(problem.network.legs.live.all())
+        and bool((problem.limits.leg_row >= 0).all())
         and not problem.network.curves.cutoff.any()
         and not (source.weight.any() or source.slope[0, 1])
         and not (np.isfinite(units.supply_slope) | np.isfinite(units.absorb_slope)).any()
@@ -172,7 +172,7 @@ class BatchSolver:
             precision = local.TOLERANCE * np.maximum(np.abs(value), 1e-3 * model.worth[:, 0])
             gains[todo] = (gain + np.abs(nu * excess).sum(axis=1)) / precision
             done = settled & (gains[todo] < 1) & (excess.max(axis=1) <= FEASIBLE)
-            done &= (moved_pu <= FLOW_PU) & (change < 1e-6 * some.loss_price[:, 0])
+            done &= (moved_pu <= FLOW_PU) & (change < 1e-5 * some.loss_price[:, 0])
             solved[todo[done]] = True
 
             helped[todo[~settled]] += 1

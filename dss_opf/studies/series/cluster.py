@@ -27,6 +27,8 @@ CONNECT_S, FIRST_WORKER_S = 10, 60
 # Blocks in hand for each thread: enough to keep it busy, and few enough to bound the memory.
 BLOCKS_AHEAD = 3
 _RESUME = "Run the same command again to go on from the steps that are kept in --out."
+# Ctrl-C reaches every process of a terminal. We stop the workers ourselves, without tracebacks.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _worker = threading.local()
 
 
@@ -105,6 +107,7 @@ def _client(job: Job) -> Iterator[Any]:
                 scheduler_kwargs={"dashboard": False},
                 worker_dashboard_address=None,
                 memory_limit=0,
+                preload=_IGNORE_CTRL_C,
                 silence_logs=logging.CRITICAL,
             )
             stack.enter_context(cluster)

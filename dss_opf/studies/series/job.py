@@ -29,8 +29,9 @@ from dss_opf.problem.series_tables import TimeTable, read_prices, read_profiles
 from dss_opf.problem.study import ElementOptions
 
 DAY_S = 86400
-# Up to this many steps, batteries are optimised over the whole study at once.
-MAX_WHOLE_HORIZON = 700
+# Unless told otherwise, batteries are planned over no more steps than this at once, and over no
+# more than fit into about this many numbers.
+MAX_WHOLE_HORIZON, HORIZON_NUMBERS = 700, 100_000_000
 # Independent steps are handed out in blocks: of at most this many, and this many node voltages.
 BLOCK_STEPS, BLOCK_STEPS_WITH_DIALS, BLOCK_VOLTAGES = 96, 12, 200_000
 # Options that change how a study is run, or where its tables are, but not its result.
@@ -254,13 +255,16 @@ def _with_horizon(job: Job) -> Job:
         return replace(job, study=study.model_copy(update={"horizon": None, "advance": None}))
     horizon, advance = study.horizon, study.advance
     if horizon is None:
-        day = min(max(math.ceil(DAY_S / job.programme.step_s), 2), MAX_WHOLE_HORIZON)
+        size = 2 * len(job.problem.units)
+        numbers = size * (2 * len(job.feeder.network.nodes) + 10 * size) + 1
+        most = min(max(HORIZON_NUMBERS // numbers, 12), MAX_WHOLE_HORIZON)
+        day = min(max(math.ceil(DAY_S / job.programme.step_s), 2), most)
         if not len(job.batteries):
             horizon = advance = day
-        elif job.steps <= MAX_WHOLE_HORIZON or job.steps <= day:
+        elif job.steps <= most:
             horizon = job.steps
         else:
-            horizon = min(2 * day, MAX_WHOLE_HORIZON)
+            horizon = min(2 * day, most)
             notes.append(
                 f"The batteries are planned {horizon} steps ahead; --horizon changes that."
             )

@@ -116,7 +116,8 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         "overloads": np.array([len(verdict.overloads) for verdict in verdicts]),
         "error_pu": np.array([verdict.max_voltage_error_pu for verdict in verdicts]),
         "bound": np.array([plan.bound for plan in plans]),
-        "infeasible": np.array([plan.infeasible for plan in plans]),
+        "bound_anywhere": np.array([plan.bound_anywhere for plan in plans]),
+        "infeasible": np.array([each.plan.infeasible and _forecast_holds(each) for each in played]),
         "battery_prices": np.array([plan.battery_prices for plan in plans]),
         "kva": np.array([plan.kva for plan in plans]),
         "stored_kwh": np.array([p.state.stored_kwh for p in played]),
@@ -155,6 +156,13 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         "branches": large_tables.branches(network, steps, readings),
     }
     return Part(steps, arrays, facts, "\n".join([*lines, ""]), tables)
+
+
+def _forecast_holds(played: Played) -> bool:
+    """Whether OpenDSS has borne out the problem that was posed, and so what is proved of it."""
+    if played.reading.converged:
+        return all(found.kind != "prediction" for found in played.validation.violations)
+    return played.instant.before.converged
 
 
 def _figures(

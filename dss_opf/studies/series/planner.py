@@ -9,10 +9,11 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.network.powerflow import NoPowerFlow
+from dss_opf.network.powerflow import SAME_PU, NoPowerFlow
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers.batch import BatchSolver, prove_batch, suits
 from dss_opf.solvers.bound import prove, prove_infeasible
+from dss_opf.solvers.bound.settings import count_settings, few_settings, try_other_settings
 from dss_opf.solvers.discrete import search
 from dss_opf.solvers.horizon import Horizon, Schedule, held, solve_horizon
 from dss_opf.solvers.horizon_bound import priced
@@ -26,6 +27,8 @@ from dss_opf.studies.stages import Stages
 NUMERICAL = (NoPowerFlow, RuntimeError, np.linalg.LinAlgError, FloatingPointError)
 # One step that is proved infeasible settles the status, so a block tries only its first few.
 PROOFS_IN_BLOCK = 2
+# Up to this many settings of the dials are all tried at every step.
+MAX_SETTINGS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class Plan:
     bound: float = float("nan")
     why_no_bound: str = ""
     battery_prices: ndarray = field(default_factory=lambda: np.zeros(0))
+    bound_anywhere: float = float("nan")  # the same, at any positions of the dials
     infeasible: bool = False  # proved
 
 
@@ -107,9 +111,29 @@ class Planner:
                 like = None
                 plan = self.unsolved(model)
             else:
-                plan = self.bounded(free, like, np.zeros(len(job.batteries)))
+                plan = self._over_all_settings(free, like)
             kva, positions = plan.kva, plan.positions
             yield plan
+
+    def _over_all_settings(self, model: Model, solution: Solution) -> Plan:
+        """The plan, with a bound that holds at any positions if there are few enough to try."""
+        job, free_of_charge = self.job, np.zeros(len(self.job.batteries))
+        plan = self.bounded(model, solution, free_of_charge)
+        few = count_settings(model) <= MAX_SETTINGS and few_settings(model)
+        if not (job.has_dials and few) or job.looks_ahead or job.study.method == "local":
+            return plan
+        try:
+            with self.stages("bound"):
+                best, others = try_other_settings(model, solution, job.study.gap)
+                hopeless = not solution.point.feasible and prove_infeasible(model, solution)
+        except NUMERICAL:
+            return plan
+        anywhere = np.minimum(
+            np.inf if hopeless else plan.bound, np.nan if others is None else others
+        )
+        if best is not solution:
+            plan = self.bounded(model, best, free_of_charge)
+        return replace(plan, bound_anywhere=float(anywhere), infeasible=bool(anywhere == np.inf))
 
     @cached_property
     def _batch_solver(self) -> BatchSolver | None:
@@ -148,6 +172,22 @@ class Planner:
             return self.bounded(model, solution, plan.battery_prices, 0.9 * study.gap)
 
         return [partial(finish, at) if solved else None for at, solved in enumerate(batch.solved)]
+
+    def reconciled(self, plan: Plan, opendss_v_pu: ndarray) -> Plan:
+        """The plan on its power flow nearest to OpenDSS's: a jump in a load's curve gives two."""
+        if plan.v_pu is None:
+            return plan
+        if (
+            not np.abs(plan.problem.network.leg_voltages(plan.v_pu - opendss_v_pu)).max(initial=0)
+            > SAME_PU
+        ):
+            return plan
+        try:
+            model = self.model(plan.problem, plan.positions)
+            point = model.reconciled(model.evaluate(plan.kva), opendss_v_pu)
+        except NUMERICAL:
+            return plan
+        return replace(plan, v_pu=point.flow.node_v_pu)
 
     def unsolved(self, model: Model) -> Plan:
         """What OpenDSS is given at a step that our own power flow cannot solve."""

@@ -52,7 +52,9 @@ class Runner:
         self._instants: dict[int, Instant] = {}
         self._forecast = Forecast(self._forecasting(), job.tracked)
         self.playback = self._playback()
-        self._scout = self._playback() if job.programme.live else None
+        self._scout: Playback | None = None
+        if job.programme.live and (len(problem.units) or problem.dials):
+            self._scout = self._playback()
         self._template = problem.setpoints(problem.start_kva, first_state(job).positions)
         for playback in filter(None, (self.playback, self._scout)):
             playback.prepare(self._template, self._by_name(job.batteries.start_kwh))
@@ -182,6 +184,8 @@ class Runner:
                 positions = playback.positions(job.tracked)
             else:
                 positions = [plan.positions[name] for name in job.tracked]
+            if reading.converged:
+                plan = self.planner.reconciled(plan, reading.v_pu)
             if playback.unsettled:
                 faults.append(fault("hunting", "The feeder's own controls", "do not come to rest."))
             elif plan.v_pu is None:

@@ -66,20 +66,23 @@ def conclude(job: Job, store: Store, notes: list[str], seconds: dict[str, float]
     )
     objective = totals["objective"] or 0.0
     bound, why_no_bound = (None, "") if failed else _bound(job, whole, steps)
-    gap = None
-    if bound is not None:
-        # OpenDSS's own figure may lie a last digit below the bound of our model.
-        bound = min(bound, objective)
-        floor = 1e-5 * job.problem.limits.size_kva * job.hours * job.steps * _typical_price(job)
-        gap = (objective - bound) / max(abs(objective), floor)
+    anywhere: float | None = bound
+    if job.has_dials and bound is not None:
+        anywhere = float(arrays["bound_anywhere"].sum() * job.hours)
+    bound, gap_at_positions = _with_gap(job, objective, bound)
+    anywhere, gap = _with_gap(job, objective, anywhere)
+    if gap is None and bound is not None:
+        why_no_bound = "The bound holds only at these tap and capacitor positions."
+    else:
+        why_no_bound = f"There is no bound: {why_no_bound}."
     status, reason = _status(job, steps, arrays["infeasible"], gap, why_no_bound)
     return SeriesOutcome(
         status,
         objective,
-        None if job.has_dials else bound,
-        None if job.has_dials else gap,
-        bound,
+        anywhere,
         gap,
+        bound,
+        gap_at_positions,
         reason,
         validation,
         totals,
@@ -98,6 +101,15 @@ def conclude(job: Job, store: Store, notes: list[str], seconds: dict[str, float]
         job,
         store,
     )
+
+
+def _with_gap(job: Job, objective: float, bound: float | None) -> tuple[float | None, float | None]:
+    if bound is None or np.isnan(bound):
+        return None, None
+    # OpenDSS's own figure may lie a last digit below the bound of our model.
+    bound = min(bound, objective)
+    floor = 1e-5 * job.problem.limits.size_kva * job.hours * job.steps * _typical_price(job)
+    return bound, (objective - bound) / max(abs(objective), floor)
 
 
 def _typical_price(job: Job) -> float:
@@ -129,11 +141,13 @@ def _step_table(job: Job, whole: _Gathered) -> pd.DataFrame:
         figures["tap_operations"] = moves[:, ~bank].sum(axis=1)
         figures["capacitor_operations"] = moves[:, bank].sum(axis=1)
         columns |= {prefix + name: values for name, values in figures.items()}
+    bounds = arrays["bound_anywhere" if job.has_dials else "bound"]
+    bounds = np.where(np.isfinite(bounds), bounds, np.nan)
     return pd.DataFrame(
         {
             **columns,
             # With batteries, only the whole has a bound.
-            "lower_bound": np.nan if len(job.batteries) else arrays["bound"],
+            "lower_bound": np.nan if len(job.batteries) else bounds,
             "max_voltage_error_pu": arrays["error_pu"],
             "violations": arrays["violations"],
             "overloads": arrays["overloads"],
@@ -204,9 +218,7 @@ def _status(
             return Status.INFEASIBLE, reason + proof
         return Status.FAILED, reason
     if gap is None:
-        return Status.FEASIBLE, f"There is no bound: {why_no_bound}."
-    if job.has_dials:
-        return Status.FEASIBLE, "The bound holds only at these tap and capacitor positions."
+        return Status.FEASIBLE, why_no_bound
     if gap > job.study.gap:
         rolled = " A longer --horizon may find more." * (len(job.blocks()) > 1 and job.looks_ahead)
         return Status.FEASIBLE, f"The gap is {gap:.3%}, above {job.study.gap:.3%}.{rolled}"

@@ -33,7 +33,7 @@ def test_a_new_forecast_reaches_both_the_plan_and_opendss(small):
 
 def test_own_setpoints_are_judged_and_the_plan_recovers(small):
     with dss_opf.CoSimulation(small(BATTERY)) as loop:
-        with pytest.raises(dss_opf.InputError, match="load.town gets no such setpoint"):
+        with pytest.raises(dss_opf.InputError, match=r"load\.town gets no such setpoint"):
             loop.advance(pd.DataFrame({"element": ["load.town"], "kw": [1.0]}))
         played = loop.advance(pd.DataFrame({"element": ["storage.s"], "kw": [87.0]}))
         assert played.stored_kwh["storage.s"] == pytest.approx(300 - (87 + 3) / 0.9)

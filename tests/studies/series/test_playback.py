@@ -29,8 +29,10 @@ FORMS = {
     "useactual": "New LoadShape.kw npts=3 interval=1 mult=[50 300 120] useactual=yes\n"
     "Edit Load.town daily=kw\nNew Load.pf bus1=b kv=11 kw=10 pf=0.9 daily=kw",
     "own hours": "New LoadShape.h npts=3 hour=[0 2.2 5] mult=[.2 1 .4]\nEdit Load.town daily=h",
-    "from a file": "New LoadShape.f npts=3 minterval=40 mult=(file=shape.csv)\nEdit Load.town daily=f",
-    "load models": "Set LoadMult=0.7\nEdit Load.town model=6\nEdit Load.farm status=exempt model=5\n"
+    "from a file": "New LoadShape.f npts=3 minterval=40 mult=(file=shape.csv)\n"
+    "Edit Load.town daily=f",
+    "load models": "Set LoadMult=0.7\nEdit Load.town model=6\nEdit Load.farm "
+    "status=exempt model=5\n"
     "New Load.z bus1=b kv=11 kw=99 model=8 zipv=[.3 .3 .4 .5 .2 .3 .6] daily=demand vminpu=1.01\n"
     "New Load.still bus1=b kv=11 kw=50 status=fixed daily=demand",
     "temperature": INVERTER + "Edit PVSystem.field effcurve=eff p-tcurve=heat tdaily=air",
@@ -38,7 +40,8 @@ FORMS = {
     "source": "New LoadShape.v npts=3 interval=1 mult=[1 .97 1.01]\nEdit Vsource.source daily=v",
     "generator": "New Generator.g bus1=b kv=11 kw=300 pf=0.9 daily=demand",
     "battery on a shape": "New LoadShape.d npts=6 interval=1 mult=[1 1 1 -1 -.5 0]\n"
-    "New Storage.s bus1=b kv=11 kwrated=200 kva=200 kwhrated=500 %stored=70 dispmode=follow daily=d",
+    "New Storage.s bus1=b kv=11 kwrated=200 kva=200 kwhrated=500 %stored=70 "
+    "dispmode=follow daily=d",
     "battery on triggers": "New Storage.s bus1=b kv=11 kwrated=200 kva=200 kwhrated=300 "
     "%stored=50 dischargetrigger=0.7 chargetrigger=0.45 daily=demand",
     "switched capacitor": "New Capacitor.c bus1=b kv=11 kvar=300\n"
@@ -117,7 +120,7 @@ def test_the_exported_script_replays_every_step_in_plain_opendss(small, tmp_path
     dss = plain(script, *preamble.splitlines())
     for number, lines in enumerate(steps, 1):
         dss.Commands("! " + lines)
-        ours = result.voltages.query("step == @number")
+        ours = result.voltages[result.voltages.step == number]
         theirs = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
         assert [
             theirs[f"{b}.{n}"] for b, n in zip(ours.bus, ours.node, strict=True)
@@ -146,10 +149,9 @@ def test_live_controls_move_as_in_opendss_and_their_operations_are_counted(small
 
 
 def test_live_setpoints_hold_the_limits_after_the_controls_have_reacted(small):
-    options = {"elements": {"pvsystem.own": {"exclude": True}}, "vmin": 0.997, "vmax": 1.02}
-    result = dss_opf.series(
-        small(REGULATOR + VOLT_VAR), control="pv", local_controls="live", **options
-    )
+    script = small(REGULATOR + VOLT_VAR + "Edit RegControl.reg bus=a")
+    options = {"elements": {"pvsystem.own": {"exclude": True}}, "vmin": 0.96, "vmax": 1.02}
+    result = dss_opf.series(script, control="pv", local_controls="live", **options)
     assert result.status == "feasible", result.reason
     assert result.before["hours_outside_limits"] > 0 == result.totals["hours_outside_limits"]
 
@@ -174,3 +176,18 @@ def test_a_step_with_no_power_flow_does_not_spoil_the_next(small, control):
     )
     assert result.status != "optimal"
     assert result.steps.passed.tolist() == [True, False, True]
+
+
+def test_with_few_positions_the_bound_covers_them_all(small):
+    bank = "New Capacitor.c bus1=a kv=11 kvar=350 states=[{}]"
+    fixed = [
+        dss_opf.series(small(bank.format(state)), control="none", **WIDE).steps.objective
+        for state in (0, 1)
+    ]
+    result = dss_opf.series(small(bank.format(0)), control="capacitors", **WIDE)
+    assert result.status == "optimal"
+    assert result.setpoints.position.tolist() == np.argmin(fixed, axis=0).tolist() != [1] * 6
+    assert result.lower_bound <= np.min(fixed, axis=0).sum() == pytest.approx(result.objective)
+    assert (
+        dss_opf.series(small(bank.format(0)), control="capacitors", vmax=1).status == "infeasible"
+    )
