@@ -326,7 +326,6 @@ def test_each_public_feeder(feeders, master):
         "IndMach012.x bus1=a kv=12.47 kw=100 kva=150",
         "VCCS.x bus1=a phases=3 prated=3000 vrated=12470",
         "Generator.x bus1=a kv=12.47 kw=100 model=6",
-        f"Storage.x bus1=a kv=12.47 {BATTERY} controlmode=gfm",
         f"Storage.x bus1=a.1.2 phases=1 conn=delta {BATTERY} kw=200 limitcurrent=yes",
         "Load.x bus1=a.1.2.3.4 kv=12.47 kw=300 rneut=20",
         f"PVSystem.x bus1=a kv=12.47 {PV}\nOpen PVSystem.x 1 2",

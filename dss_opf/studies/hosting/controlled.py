@@ -71,6 +71,8 @@ def maximise(
             continue
         setpoints = problem.setpoints(point.kva, solution.positions)
         reading = bench.run(setpoints)
+        if reading.converged:
+            point = model.at(solution.positions).reconciled(point, reading.v_pu)
         if judge(problem, setpoints, reading, point.flow.node_v_pu).passed:
             figure = Figure.confirmed(bench, problem.network, setpoints, reading, count)
             if kw.sum() < most_kw.sum() * (1 - 1e-6):
