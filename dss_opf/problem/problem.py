@@ -69,6 +69,10 @@ class Problem:
         pairs = zip(self.dials, settings, strict=True)
         return {name: int(setting) for dial, setting in pairs for name in dial.elements}
 
+    def setting(self, positions: Mapping[str, int]) -> ndarray:
+        """Each dial's setting, from its elements' positions."""
+        return np.array([positions[dial.elements[0]] for dial in self.dials], float)
+
     def at(self, positions: Mapping[str, int]) -> Problem:
         """The continuous problem that is left once the taps and capacitors are set."""
         network = replace(self.network, branches=self.network.branches_at(positions))

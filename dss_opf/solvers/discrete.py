@@ -1,11 +1,13 @@
 """Choose tap and capacitor positions together with the continuous setpoints.
 
-Each round expands the problem at the best setting so far, lets branch and bound propose whole
-settings on that model, and solves the proposals exactly.
+The first guess comes from letting the positions slide and rounding them. Each round then
+expands the problem at the best setting so far, lets branch and bound propose whole settings on
+that model, and solves the proposals exactly.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +20,7 @@ from dss_opf.solvers.dial_expansion import DialExpansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Solution
 from dss_opf.solvers.region import Region
+from dss_opf.solvers.rounding import relax_and_round
 from dss_opf.solvers.step import violation
 
 # When the model proposes nothing better, it is asked once more with every limit eased by this
@@ -36,14 +39,17 @@ class Effort:
     rounds: int
     boxes: int  # in each round
     proposals: int  # in each round
+    radius: float  # how many positions a dial may move in one round
 
     @classmethod
     def for_size(cls, variables: int, nodes: int) -> Effort:
         """Less for a problem whose every solve is dear."""
         work = (variables / 60) ** 2 + nodes / 300
         if work < 1:
-            return cls(25, 400, 6)
-        return cls(12, 150, 3) if work < 10 else cls(4, 10, 1)
+            return cls(25, 400, 6, 32)
+        if work < 10:
+            return cls(8, 100, 3, 3)
+        return cls(6, 40, 2, 2) if variables < 60 else cls(2, 10, 1, 1)
 
 
 @dataclass(eq=False)
@@ -57,7 +63,7 @@ class _Search:
     def merit(self, solution: Solution) -> float:
         point, moves = (
             solution.point,
-            np.abs(setting_of(self.model, solution.positions) - self.home),
+            np.abs(self.model.problem.setting(solution.positions) - self.home),
         )
         broken = violation(point.excess - FEASIBLE)
         return point.objective + self.weight * broken + float(self.move_cost @ moves)
@@ -77,16 +83,16 @@ class _Search:
             solution = local.solve_local(moved, start, like, insist=False)
         except NoPowerFlow:
             return False
+        return self.consider(solution)
+
+    def consider(self, solution: Solution) -> bool:
+        """Keep a solution if it is the best so far, and say whether it is."""
+        setting = tuple(int(at) for at in self.model.problem.setting(solution.positions))
         self.merits[setting] = self.merit(solution)
         if self.best is not None and self.rank(solution) >= self.rank(self.best):
             return False
         self.best = solution
         return True
-
-
-def setting_of(model: Model, positions: dict[str, int]) -> ndarray:
-    """Each dial's position."""
-    return np.array([positions[dial.elements[0]] for dial in model.problem.dials], float)
 
 
 def search(
@@ -103,14 +109,18 @@ def search(
     dials = model.problem.dials
     if all(dial.low == dial.high for dial in dials):
         return local.solve_local(model, start, like)
-    home = setting_of(model, model.positions)
+    home = model.problem.setting(model.positions)
     state = _Search(model, home, np.zeros(len(dials)) + (0 if move_cost is None else move_cost))
     state.attempt(tuple(int(value) for value in home), start, like)
     if state.best is None:
         raise NoPowerFlow("the power flow does not converge at the present positions")
+    fresh = start is None and like is None and not state.move_cost.any()
+    if fresh or not state.best.point.feasible:
+        with suppress(NoPowerFlow):
+            state.consider(relax_and_round(model, state.best.point.kva))
     effort = Effort.for_size(len(model.scale_kva) + len(dials), len(model.grid.kept))
     low, high = np.array([(dial.low, dial.high) for dial in dials], float).T
-    radius, optimism, fruitless = float((high - low).max()), 0.0, 0
+    radius, optimism, fruitless = effort.radius, 0.0, 0
     for _ in range(effort.rounds):
         best = state.best
         branching = _branching(state, best, optimism)
@@ -156,7 +166,7 @@ def _branching(state: _Search, best: Solution, optimism: float) -> Branching:
         point.excess - optimism,
         state.weight,
         tolerance,
-        setting_of(model, best.positions),
+        model.problem.setting(best.positions),
         expansion.reach,
         state.home,
         state.move_cost,

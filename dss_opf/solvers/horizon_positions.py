@@ -14,7 +14,7 @@ from numpy import ndarray
 
 from dss_opf.network.powerflow import NoPowerFlow
 from dss_opf.solvers import local
-from dss_opf.solvers.discrete import search, setting_of
+from dss_opf.solvers.discrete import search
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Solution
 from dss_opf.solvers.step import violation
@@ -53,8 +53,8 @@ def choose_positions(
     # A move that holds for all the instants may be worth its cost where one instant's gain is not.
     hesitation = np.maximum(operations.cost / count, 1e-7 * first.worth)
     free = free_positions(model_at, count, home, hesitation)
-    own = np.array([setting_of(first, solution.positions) for solution in free])
-    start = setting_of(first, home)
+    own = np.array([first.problem.setting(solution.positions) for solution in free])
+    start = first.problem.setting(home)
     settings = _candidates(own, start, operations.allowed[0])
     table = [_solutions(model_at, first.problem.positions(setting), free) for setting in settings]
     weight = local.WEIGHTS[0] * first.worth

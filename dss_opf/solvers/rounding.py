@@ -1,4 +1,4 @@
-"""Positions for a problem whose optimum lies far from the start, as hosting's does.
+"""A first guess at the positions, however far from the start the optimum lies.
 
 One quadratic model cannot see that far. So the dials first slide freely along with the setpoints,
 and only then are they brought to whole positions, one by one, on the model at that point.
@@ -16,7 +16,6 @@ from dss_opf.network.adjustable import Capacitor
 from dss_opf.network.powerflow import NoPowerFlow
 from dss_opf.solvers import local
 from dss_opf.solvers.dial_expansion import DialExpansion
-from dss_opf.solvers.discrete import search, setting_of
 from dss_opf.solvers.expansion import Expansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Point, Solution
@@ -133,12 +132,9 @@ def relax_and_round(model: Model, start: ndarray | None = None) -> Solution:
         if not found.point.feasible and lost < ACCEPTABLE:
             # The model was a little out, and is better here.
             slide = _Slide(moved, found.point, np.rint(here), free.multipliers)
-    best = min(
+    return min(
         tried, key=lambda s: (max(s.point.excess.max(initial=0), FEASIBLE), s.point.objective)
     )
-    if best.point.feasible or free.broken > NEARLY_MET:
-        return best
-    return search(model.at(best.positions), like=best)
 
 
 def _sliding(model: Model) -> Model:
@@ -152,7 +148,7 @@ def _sliding(model: Model) -> Model:
 def _slide(model: Model, start: ndarray | None) -> tuple[_Slide, Step]:
     """Sequential quadratic programming, roughly, over the setpoints and the dials together."""
     kva = model.problem.start_kva if start is None else model.problem.units.clip(start)
-    point, here = model.evaluate(kva), setting_of(model, model.positions)
+    point, here = model.evaluate(kva), model.problem.setting(model.positions)
     slide, radius, price = _Slide(model, point, here, np.zeros(len(point.excess))), 0.25, 0.0
     step = None
     for slides in range(MAX_SLIDES + 1):

@@ -8,9 +8,8 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.solvers.dial_expansion import DialExpansion
-from dss_opf.solvers.discrete import setting_of
 from dss_opf.solvers.expansion import Expansion
-from dss_opf.solvers.local import WEIGHTS, solve_local
+from dss_opf.solvers.local import DENSE_VARIABLES, WEIGHTS, solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Solution
 from dss_opf.solvers.step import violation
@@ -46,7 +45,7 @@ def exhausted(model: Model, solution: Solution) -> list[tuple[str, str]]:
         limit = "kVA rating" if on_circle[row] else side if outwards[row] else "power factor limit"
         found.append((abs(helps[row]), units.element[row // 2], limit))
     for dial, position, slope in zip(
-        dials, setting_of(model, solution.positions), helps[count:], strict=True
+        dials, model.problem.setting(solution.positions), helps[count:], strict=True
     ):
         if position == (dial.high if slope > 0 else dial.low):
             limit = f"{'highest' if slope > 0 else 'lowest'} position"
@@ -70,7 +69,7 @@ def least_worst(model: Model, solution: Solution) -> Solution:
     for kind in dict.fromkeys(kinds[solution.point.excess > FEASIBLE]):
         own, others = kinds == kind, _worst_by_kind(kinds, best.point.excess)
         easing, kva = 0.0, best.point.kva
-        for _ in range(MAX_TRIES):
+        for _ in range(MAX_TRIES if len(model.scale_kva) <= DENSE_VARIABLES else MAX_TRIES // 3):
             allowance = np.where(own, easing, others)
             eased = solve_local(model.loosened(allowance), kva, insist=False)
             kva, excess = eased.point.kva, eased.point.excess

@@ -12,6 +12,7 @@ from dss_opf.opendss.new_pv import Bench
 from dss_opf.problem.hosting import Host
 from dss_opf.problem.hosting_sites import Site
 from dss_opf.problem.limits import TOLERANCE
+from dss_opf.solvers.discrete import search
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
 from dss_opf.solvers.rounding import relax_and_round
@@ -26,6 +27,8 @@ MARGIN = TOLERANCE / 2
 RETREAT, MAX_RETREATS = 0.85, 12
 # Each case of exporting sites costs a whole optimisation, so only the worst few are tried.
 CASES, MAX_PASSES = 8, 4
+# Rounded positions that miss the limits by less than this are worth a search around them.
+NEAR_MISS = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,8 @@ def maximise(
         start = np.append((like.point.kva if like else problem.start_kva)[:own], start_kw)
         try:
             solution = relax_and_round(model.at(like.positions) if like else model, start)
+            if problem.dials and TOLERANCE < solution.point.excess.max(initial=0) < NEAR_MISS:
+                solution = search(model.at(solution.positions), like=solution)
         except NoPowerFlow:
             break
         point, kw = solution.point, solution.point.kva.real[own:]
