@@ -12,7 +12,8 @@ MAX_NESTING = 50
 MAX_NODES = 250_000
 MAX_ELEMENTS = 500_000
 # Phases, conductors, windings or capacitor steps of one element.
-MAX_CONDUCTORS = 100
+# Far more than this have crashed the engine.
+MAX_CONDUCTORS = 48
 MAX_SHAPE_POINTS = 40_000_000
 # A script's own iteration counts are cut to this, so that its solves end.
 MAX_SCRIPT_ITERATIONS = 1_000

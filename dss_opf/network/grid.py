@@ -21,7 +21,7 @@ from scipy.sparse import csgraph
 from dss_opf.network import topology
 from dss_opf.network.feeder import Network
 from dss_opf.network.parts import GROUND, Branches, with_ground
-from dss_opf.network.realform import Sparse, factorise, real_matrix
+from dss_opf.network.realform import Sparse, factorise, hermitian_part, real_matrix
 
 
 def incidence(node_a: ndarray, node_b: ndarray, count: int) -> Sparse:
@@ -135,9 +135,14 @@ class Grid:
         return self.legs_real.T.tocsr()
 
     @cached_property
+    def lossy_blocks(self) -> Sparse:
+        """The part of `blocks` that takes real power. A branch need not be symmetric."""
+        return hermitian_part(self.blocks)
+
+    @cached_property
     def loss_form(self) -> Sparse:
         """G, with losses Vᴴ G V. Good for curvature; `losses_kva` gives the value."""
-        return (self.gather.conj() @ (self.blocks.real @ self.coordinates)).tocsr()
+        return (self.gather.conj() @ (self.lossy_blocks @ self.coordinates)).tocsr()
 
     @cached_property
     def loss_form_real(self) -> Sparse:
@@ -161,9 +166,7 @@ class Grid:
 
     def loss_gradient(self, v_pu: ndarray) -> ndarray:
         """The g for which real losses change by Re(gᴴ dV)."""
-        volts = self.coordinates @ v_pu
-        # A branch's matrix is symmetric, so its conjugate is its adjoint.
-        return (self.gather @ ((self.blocks @ volts).conj() + self.blocks @ volts.conj())).conj()
+        return 2 * (self.gather @ (self.lossy_blocks @ (self.coordinates @ v_pu)).conj()).conj()
 
 
 def primitive_matrix(branches: Branches) -> Sparse:

@@ -67,7 +67,7 @@ class Circuit:
         for tolerance in _LOOSER_TOLERANCES:
             if solution.Converged() or not self._is_finite():
                 break
-            self.run([_looser(tolerance), "Solve"])
+            self.run([looser(tolerance), "Solve"])
         return bool(solution.Converged()) and self._is_finite()
 
     def _is_finite(self) -> bool:
@@ -205,7 +205,7 @@ class Circuit:
                 "look for very small impedances."
             )
         if dss.Solution.MaxIterations() == size_limits.MAX_SCRIPT_ITERATIONS:
-            options.append(_looser(tolerance))
+            options.append(looser(tolerance))
         bases, notes = mend_bases(dss, self.script)
         if bases:
             self.run(bases)
@@ -221,7 +221,8 @@ def _quoted(error: DSSException) -> str:
     return f"OpenDSS says: {' '.join(message.split())}"
 
 
-def _looser(tolerance: float) -> str:
+def looser(tolerance: float) -> str:
+    """The command for a tolerance, with all the iterations that a script may ask for."""
     return f"Set Tolerance={tolerance:g} MaxIterations={size_limits.MAX_SCRIPT_ITERATIONS}"
 
 

@@ -15,7 +15,7 @@ from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss import branches, devices
 from dss_opf.opendss.bulk import Elements, node_volts
 from dss_opf.opendss.commands import Commands, freeze_commands
-from dss_opf.opendss.engine import Circuit, open_circuit
+from dss_opf.opendss.engine import Circuit, looser, open_circuit
 from dss_opf.opendss.importer import device_powers_kva
 
 
@@ -123,7 +123,12 @@ class Replay:
     def run(self, setpoints: Setpoints) -> Reading:
         """Apply setpoints, solve tightly and read."""
         self.apply(setpoints)
-        return self.read(self.circuit.solve())
+        solution = self.circuit.dss.Solution
+        tolerance, converged = solution.Convergence(), self.circuit.solve()
+        if solution.Convergence() != tolerance:
+            # Rounding forced a looser tolerance, which plain OpenDSS will need too.
+            self._prepared.append(looser(solution.Convergence()))
+        return self.read(converged)
 
 
 @contextmanager

@@ -52,6 +52,7 @@ class ScriptFilter(ScriptReader):
         self._element = ""
         self._element_is_active = False
         self._unsized: str | None = None
+        self._geometries: dict[str, dict[str, float]] = {}
         self._in_snapshot = self._controls_on = True
         self._controls_missed_study = False
 
@@ -338,6 +339,8 @@ class ScriptFilter(ScriptReader):
                 raise self.place.error(
                     f"{self._element} needs {size} before {name}. Add it.", self._element.lower()
                 )
+        if kind == "linegeometry" and name in ("nconds", "nphases"):
+            self._check_geometry(name, rules.number(value))
         if name in rules.FILE_PROPERTIES:
             return self.keep(self.require(word.value), binary="csv" not in name)
         if name == "usermodel" and value.strip() not in ("", "none"):
@@ -359,6 +362,15 @@ class ScriptFilter(ScriptReader):
                 self._element.lower(),
             )
         return self._array(word)
+
+    def _check_geometry(self, name: str, count: float) -> None:
+        counts = self._geometries.setdefault(self._element.lower(), {})
+        counts[name] = count
+        if name == "nphases" and count > counts.get("nconds", count):
+            raise self.place.error(
+                f"{self._element} has more phases than conductors. Correct nphases or nconds.",
+                self._element.lower(),
+            )
 
 
 def _file_names(words: list[Parameter]) -> list[str]:

@@ -125,6 +125,10 @@ def out_of_range(kind: str, name: str, value: str) -> str | None:
         for entry in parameters(value)
     ):
         return "but each name there must start with 'PVSystem.' or 'Storage.'"
+    if name in ("bus", "bus1", "bus2") and (value.startswith(".") or ".-" in value):
+        return "which has no bus name, or a negative node"
+    if (kind, name) == ("xycurve", "points") and not math.isnan(number(value)):
+        return "but that takes pairs of numbers in brackets"
     if name in COUNT_LIMITS:
         most = 3 if name == "phases" and kind in _AT_MOST_THREE_PHASES else COUNT_LIMITS[name]
         least = 0 if name == "npts" and kind != "xycurve" else 1
@@ -157,9 +161,9 @@ def ordinary_lines(classes: frozenset[str]) -> re.Pattern[bytes]:
             rf"(?:[ \t]*+(?:(?:~|more)(?=[ \t]){rest}|{comment}))*+"
         )
 
-    plain = element(
-        classes - SHAPE_CLASSES - GUARDED_CLASSES - {*SIZED_FIRST, "invcontrol"}, r"[^\n]*+\n"
-    )
+    # A value without a name may land on a count, so it is looked at word by word.
+    named = rf"(?:[ \t,]++[\w%-]++[ \t]*+=[ \t]*+{value})*+[ \t,]*+{comment}"
+    plain = element(classes - SHAPE_CLASSES - GUARDED_CLASSES - {*SIZED_FIRST, "invcontrol"}, named)
     guarded = element(GUARDED_CLASSES, all_named)
     return re.compile(
         rf"(?:[ \t]*+(?:(?:new|edit)[ \t]++(?:{plain}|{guarded})|{comment}))*+".encode()
@@ -174,6 +178,8 @@ def _after(names: Iterable[str]) -> str:
 # character, and rules out ordinary values at once, which keeps the search fast.
 SUSPECTS = (
     re.compile(rb"@"),
+    re.compile(rb"\.-"),
+    re.compile(rb"=\.(?:(?<=bus=\.)|(?<=bus[12]=\.))"),
     re.compile(
         (
             r"=(?:(?<=[egls ]=)(?![1-3]\s)"

@@ -86,7 +86,8 @@ class Problem:
 def build_problem(network: Network, study: Study, given: Setpoints | None = None) -> Problem:
     """The problem that a study poses on a network.
 
-    With `given`, exactly the elements that those setpoints name may move, if the study lets them.
+    With `given`, it is the problem to judge those setpoints by: its units and dials are the
+    elements that they name, and the others that the study asks something of.
     """
     names = {**network.device_row, **network.adjustable} if study.elements else {}
     chosen = resolve(study.elements, names, "device, transformer or capacitor")
@@ -95,11 +96,10 @@ def build_problem(network: Network, study: Study, given: Setpoints | None = None
         named, split = set(given.element), set(given.element[given.leg > 0])
         for name in (*network.device_row, *network.adjustable):
             options = chosen.get(name, _DEFAULTS)
-            chosen[name] = (
-                options.model_copy(update={"per_leg": name in split})
-                if name in named
-                else _EXCLUDED
-            )
+            if name in named:
+                chosen[name] = options.model_copy(update={"per_leg": name in split})
+            elif not _bound_by_study(name, options, study):
+                chosen[name] = _EXCLUDED
         study = study.model_copy(update={"control": tuple(CONTROLS)})
     units = build_units(network, study, chosen)
     return Problem(
@@ -109,6 +109,16 @@ def build_problem(network: Network, study: Study, given: Setpoints | None = None
         build_limits(network, study),
         build_objective(network, units, study),
     )
+
+
+def _bound_by_study(name: str, options: ElementOptions, study: Study) -> bool:
+    """Whether an element has a range, a gang or a share to keep even if it is given no setpoint."""
+    if not any(name.startswith(f"{CONTROLS[control]}.") for control in study.control):
+        return False
+    shared = study.fair_curtailment and name.startswith("pvsystem.")
+    factor = study.min_power_factor and name.startswith(("pvsystem.", "generator."))
+    ranges = {"kw", "kvar", "kva", "min_power_factor", "positions", "gang"}
+    return bool(shared or factor or ranges & options.model_fields_set)
 
 
 def problem_notes(problem: Problem, study: Study) -> list[str]:

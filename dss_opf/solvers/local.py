@@ -61,7 +61,7 @@ def solve_local(
 
 def precision(model: Model, point: Point) -> float:
     """The change of objective that counts as none."""
-    return TOLERANCE * max(abs(point.objective), 1e-3 * model.worth)
+    return TOLERANCE * max(abs(point.objective), 100 * model.negligible, 1e-6 * model.worth)
 
 
 def program_for(expansion: Expansion, curvature: Curvature, *, reused: bool = False) -> AnyProgram:

@@ -129,14 +129,25 @@ class Model:
         return np.repeat(size, 2) * (units.high > units.low)
 
     @cached_property
-    def worth(self) -> float:
-        """The objective's own size: roughly what moving all the feeder's power would cost."""
-        objective, size_kva = self.problem.objective, self.problem.limits.size_kva
-        prices = [
-            np.abs(terms.slope).max(initial=0) + (terms.weight * abs(terms.centre)).max(initial=0)
+    def _prices(self) -> ndarray:
+        """What the objective charges for a kW or a kvar, wherever it charges anything."""
+        objective = self.problem.objective
+        slopes = [
+            (np.abs(terms.slope) + terms.weight * np.abs(terms.centre)).ravel()
             for terms in (objective.source, objective.units)
         ]
-        return size_kva * (max(abs(objective.losses), *prices) or 1.0)
+        prices = np.append(np.concatenate(slopes), abs(objective.losses))
+        return prices[prices > 0] if prices.any() else np.ones(1)
+
+    @cached_property
+    def worth(self) -> float:
+        """The objective's own size: all the feeder's power at the highest price."""
+        return self.problem.limits.size_kva * float(self._prices.max())
+
+    @property
+    def negligible(self) -> float:
+        """An objective that is next to nothing, even at the lowest price."""
+        return 1e-5 * self.problem.limits.size_kva * float(self._prices.min())
 
     def evaluate(self, kva: ndarray, near: Point | None = None) -> Point:
         """Solve the power flow at some setpoints, starting from a point `near` them."""

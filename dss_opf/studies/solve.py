@@ -29,6 +29,11 @@ from dss_opf.verify.verdict import Validation
 CAUTIONS = (1e-5, 1e-4, 1e-3, 3e-3)
 # A bound further above OpenDSS's objective than this gap shows that the two models differ.
 CONTRADICTION = 1e-4
+_WORSE = (
+    "The feeder as it stands meets the limits at a lower objective. The study's controls cannot "
+    "reproduce that state: a device with a setpoint draws constant power, within its ranges, and "
+    "a tap stands on a whole position."
+)
 
 
 def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
@@ -62,6 +67,11 @@ def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
     bound, gap = _against(trial, answer.bound)
     at_positions = _against(trial, answer.bound_at_positions) if problem.dials else (None, None)
     status = _status(validation, answer, gap, study)
+    notes = (*feeder.notes, *problem_notes(problem, study), *answer.notes)
+    if before.passed and validation.objective - before.objective > study.gap * abs(
+        before.objective
+    ):
+        notes += (_WORSE,)
     return Outcome(
         status,
         validation.objective,
@@ -73,7 +83,7 @@ def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
         before,
         shortfall,
         answer.relaxation,
-        (*feeder.notes, *problem_notes(problem, study), *answer.notes),
+        notes,
         dict(stages.seconds),
         feeder,
         study,

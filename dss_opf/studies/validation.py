@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from dss_opf.studies.inputs import PathLike
 from dss_opf.studies.live import react, react_to_script
 from dss_opf.studies.review import Review
 from dss_opf.verify.judge import judge
-from dss_opf.verify.screening import applicable, completed
+from dss_opf.verify.screening import applicable, completed, fault
 
 
 def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: Study) -> Review:
@@ -65,6 +66,9 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
     problem = build_problem(network, study, setpoints)
     unsettled = any(found.kind == "hunting" for found in faults)
     predicted = None if unsettled else predict(network, setpoints, reading.v_pu)
+    if predicted is None and reading.converged and not unsettled:
+        message = "converges, but the feeder as imported has no power flow at these setpoints."
+        faults.append(fault("prediction", "OpenDSS", message))
     verdict = judge(problem, setpoints, reading, predicted, faults)
     files = script.files if script else (given,) if isinstance(given, Path) else ()
     return Review(
@@ -82,7 +86,9 @@ def predict(network: Network, setpoints: Setpoints, witness_v_pu: ndarray) -> nd
     """Every node's voltage at some setpoints, by our own power flow, if it has a solution."""
     grid = Grid.of(network, setpoints.positions).at(setpoints.positions)
     loading = loading_with(network, setpoints)
-    try:
-        return nearest_flow(solve_flow(grid, loading)[0], loading, witness_v_pu).node_v_pu
-    except NoPowerFlow:
-        return None
+    for start in (None, witness_v_pu[grid.kept]):
+        with suppress(NoPowerFlow):
+            return nearest_flow(
+                solve_flow(grid, loading, start)[0], loading, witness_v_pu
+            ).node_v_pu
+    return None

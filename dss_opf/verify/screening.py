@@ -87,21 +87,19 @@ def beyond_reach(problem: Problem, setpoints: Setpoints) -> list[Violation]:
     found = [
         fault("excluded", name, "has a setpoint, but the study excludes it.") for name in excluded
     ]
+    # An element without a row is judged as it stands.
     for dial in problem.dials:
-        for name in (name for name in dial.elements if name in positions):
-            position = positions[name]
-            allowed = min(max(positions.get(dial.elements[0], position), dial.low), dial.high)
+        stands = [positions.get(n, problem.network.adjustable[n].position) for n in dial.elements]
+        allowed = min(max(stands[0], dial.low), dial.high)
+        for name, position in zip(dial.elements, stands, strict=True):
             if position != allowed:
                 message = (
                     f"is at position {position}, where the study's range or gang asks {allowed}."
                 )
                 found.append(fault("position", name, message, position, allowed))
 
-    units, kw, kvar = (
-        problem.units.take(rows[rows >= 0]),
-        powers.kw[rows >= 0],
-        powers.kvar[rows >= 0],
-    )
+    units, kw, kvar = problem.units, problem.units.kw.copy(), problem.units.kvar.copy()
+    kw[rows[rows >= 0]], kvar[rows[rows >= 0]] = powers.kw[rows >= 0], powers.kvar[rows >= 0]
     kva = np.hypot(kw, kvar)
     slack = POWER_TOLERANCE * kva + POWER_FLOOR_KVA
     with np.errstate(invalid="ignore"):

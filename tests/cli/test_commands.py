@@ -1,10 +1,8 @@
 """What each command prints, writes and exits with."""
 
-import contextlib
 import json
 from pathlib import Path
 
-import opendssdirect
 import pandas as pd
 import pytest
 import typer
@@ -15,6 +13,7 @@ from dss_opf import api
 from dss_opf.cli.main import app
 from dss_opf.problem.study import Study
 from dss_opf.report import inspection_report, solve_report, validation_report
+from tests.plain_opendss import solved
 
 # The load sags to about 0.92 pu, and the inverter has little to help with.
 WEAK = """
@@ -32,15 +31,8 @@ def listed(folder):
     return {path.name for path in Path(folder).iterdir() if not path.name.startswith(".")}
 
 
-def plain_opendss(*scripts):
-    # A new engine moves the working folder.
-    with contextlib.chdir("."):
-        dss = opendssdirect.NewContext()
-    dss.Basic.AllowChangeDir(False)
-    for script in scripts:
-        dss.Text.Command(f'Redirect "{Path(script).resolve()}"')
-    dss.Text.Command("Solve")
-    return dss
+def plain_opendss(master, setpoints):
+    return solved(master, f'Redirect "{Path(setpoints).resolve()}"')
 
 
 def test_solve_tells_and_writes_what_plain_opendss_finds(cli):

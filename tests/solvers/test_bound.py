@@ -203,3 +203,17 @@ def test_a_kink_inside_the_limits_does_not_keep_a_result_from_optimal(write):
     result = dss_opf.solve(feeder, **options)
     assert result.status == "optimal"
     assert result.lower_bound <= min(attack(feeder, options, 0)[2])
+
+
+def test_a_branch_need_not_be_symmetric(write):
+    extra = "Disable Line.tail\nNew Reactor.tail bus1=mid bus2=end z1=[3 4] z2=[2 1] z0=[5 7]"
+    feeder, options = dss_opf.read(write(sunny(extra))), {"vmin": 0.9, "vmax": 1.1}
+    result = dss_opf.solve(feeder, **options)
+    assert result.status == "optimal"
+    assert result.objective <= min(attack(feeder, options, 0)[2]) * (1 + 1e-7)
+
+
+def test_a_price_that_is_never_paid_does_not_shrink_the_gap(write):
+    options = {"objective": "cost", "price": -0.02, "control": "pv,loads", "vmin": 0.9, "vmax": 1.1}
+    result = dss_opf.solve(write(sunny()), elements={"load.*": {"cost": 1e6}}, **options)
+    assert result.gap == pytest.approx(abs(1 - result.lower_bound / result.objective))

@@ -5,7 +5,7 @@ from itertools import product
 import pytest
 
 import dss_opf
-from tests.plain import TIGHT, Plain, replayed
+from tests.plain_opendss import TIGHT, Plain, replayed
 from tests.small import regulated
 from validation.feeders import CASES
 

@@ -12,7 +12,7 @@ from dss_opf.solvers.dial_expansion import DialExpansion
 from dss_opf.solvers.expansion import Expansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.programs import SparseProgram
-from tests.plain import TIGHT, Plain
+from tests.plain_opendss import TIGHT, Plain
 from tests.small import regulated, stressed, sunny
 
 EVERY_LIMIT = {"ratings": "normal", "max_unbalance": 0.01, "max_export_kw": 50, "limits_at": "all"}

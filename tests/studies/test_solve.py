@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dss_opf
-from tests.plain import TIGHT, Plain, replayed
+from tests.plain_opendss import TIGHT, Plain, replayed
 from tests.small import sunny
 from validation.feeders import expected
 
@@ -259,3 +259,10 @@ def test_a_load_at_a_jump_in_its_curve_may_settle_on_either_side(write):
         assert result.validation.vmin_pu == pytest.approx(replayed(result).v_pu["b.1"], abs=1e-8)
         sides.add(result.validation.vmin_pu > 0.95)
     assert sides == {False, True}
+
+
+def test_a_result_worse_than_doing_nothing_says_so(write):
+    elements = {"pvsystem.field": {"kw": [0, 900]}}
+    result = dss_opf.solve(write(sunny()), vmax=1.1, elements=elements)
+    assert result.objective > result.before.objective + 200
+    assert any("as it stands" in note for note in result.notes)

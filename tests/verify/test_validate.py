@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import dss_opf
-from tests.plain import TIGHT, Plain
+from tests.plain_opendss import TIGHT, Plain
 from tests.small import regulated, sunny
 
 GOOD = {"element": "PVSystem.Field", "kw": 600.0, "kvar": -300.0}
@@ -142,3 +142,22 @@ def test_the_study_files_exclusions_and_overloads_are_reported(write):
 def test_a_malformed_table_names_its_line(write, text, words):
     with pytest.raises(dss_opf.InputError, match=words):
         dss_opf.validate(write(sunny()), write(text, "s.csv"))
+
+
+def test_a_script_cannot_pass_by_rewriting_the_feeder_past_its_collapse(write):
+    script = write(
+        "Edit Load.mill vminpu=0 vlowpu=0 kw=90000 kvar=0\nBatchEdit Line..* length=0.001\n"
+        "Edit Vsource.source mvasc3=1e6 mvasc1=1e6",
+        "theirs.dss",
+    )
+    verdict = dss_opf.validate(write(sunny()), script, elements={"load.mill": {"kw": [0, 1e6]}})
+    assert kinds(verdict) == {"prediction"}
+
+
+def test_an_element_without_a_row_still_keeps_the_studys_rules(write):
+    assert kinds(dss_opf.validate(write(sunny()), table(), fair_curtailment=True)) == {
+        "fair_curtailment"
+    }
+    path, one = write(regulated()), pd.DataFrame({"element": ["transformer.a"], "position": [3]})
+    for rule in ({"transformer.*": {"gang": "bank"}}, {"transformer.b": {"positions": [-5, -4]}}):
+        assert kinds(dss_opf.validate(path, one, vmin=0.8, vmax=1.2, elements=rule)) == {"position"}

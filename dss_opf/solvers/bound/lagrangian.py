@@ -45,7 +45,7 @@ class Lagrangian:
         kappa = -(price * flow.slope_kva).real / (2 * np.abs(u) ** 2)
 
         gradient = (expansion.gradient_v + multipliers @ expansion.rows_v).view(complex)
-        drawn = grid.gather @ (grid.blocks @ (grid.coordinates @ adjoint.conj()))
+        drawn = grid.gather @ (grid.blocks.T @ (grid.coordinates @ adjoint.conj()))
         leftover = gradient + (drawn + grid.source_y.T @ adjoint.conj()).conj()
         leftover += grid.legs_t @ (price.conj() * current + 2 * kappa * u)
 

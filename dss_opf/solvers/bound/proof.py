@@ -54,7 +54,7 @@ class Bound:
 
 def relative_gap(model: Model, objective: float, bound: float) -> float:
     """The gap as a fraction of the objective, or of a small floor if that is next to nothing."""
-    return max(objective - bound, 0.0) / max(abs(objective), 1e-5 * model.worth)
+    return max(objective - bound, 0.0) / max(abs(objective), model.negligible)
 
 
 def prove(
@@ -70,7 +70,7 @@ def prove(
         abs(model.problem.objective.losses)
         + np.abs(model.problem.objective.source.gradient(point.source_kva)).sum()
     )
-    scale = max(abs(point.objective), price * point.losses_kw, 1e-5 * model.worth)
+    scale = max(abs(point.objective), price * point.losses_kw, model.negligible)
     line_duals = solution.line_duals
     if line_duals is None:
         line_duals = np.zeros(model.problem.units.lines[0].shape[1])
@@ -84,7 +84,7 @@ def prove(
 
 
 def prove_infeasible(model: Model, solution: Solution) -> bool:
-    """Whether it is proved that no setpoints at these positions can pass validation.
+    """Whether it is proved that no setpoints at these positions meet the limits, or nearly.
 
     With no objective, every feasible point costs 0. A lower bound above 0 leaves none.
     """
