@@ -146,8 +146,8 @@ def _command(studies: Path, out: Path, steps: int, *more: str) -> list[str]:
     return [*program, script, f"--steps={steps}", *flags, f"--out={out}", "--quiet", *more]
 
 
-def parallel(studies: Path, scratch: Path, steps: int = 17520) -> bool:
-    """Half a year with one worker, with two, and killed and resumed. These are whole commands."""
+def parallel(studies: Path, scratch: Path, steps: int = 35040) -> bool:
+    """A year with one worker, with two, and killed and resumed. These are whole commands."""
     seconds = {}
     for workers in (1, 2):
         start = time.perf_counter()

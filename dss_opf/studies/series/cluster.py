@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import pickle
 import secrets
 import tempfile
@@ -29,6 +30,14 @@ BLOCKS_AHEAD = 3
 _RESUME = "Run the same command again to go on from the steps that are kept in --out."
 # Ctrl-C reaches every process of a terminal. We stop the workers ourselves, without tracebacks.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+_LOCAL_SETTINGS = {
+    # Dask has the allocator return every freed array to the system, which doubles a step's cost.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "500ms",
+}
 _worker = threading.local()
 
 
@@ -94,10 +103,9 @@ def _client(job: Job) -> Iterator[Any]:
     with ExitStack() as stack:
         if address is None:
             scratch = tempfile.TemporaryDirectory(prefix="dss-opf-", ignore_cleanup_errors=True)
-            quiet = {"distributed.worker.profile.enabled": False}
-            stack.enter_context(
-                dask.config.set(quiet, temporary_directory=stack.enter_context(scratch))
-            )
+            folder = stack.enter_context(scratch)
+            stack.enter_context(dask.config.set(_LOCAL_SETTINGS, temporary_directory=folder))
+            stack.callback(_restore_environment, dict(os.environ))
             cluster = distributed.LocalCluster(
                 n_workers=job.study.workers,
                 threads_per_worker=1,
@@ -123,6 +131,12 @@ def _client(job: Job) -> Iterator[Any]:
         stack.enter_context(client)
         _check_workers(client, address)
         yield client
+
+
+def _restore_environment(before: dict[str, str]) -> None:
+    """Dask sets its workers' variables in the caller's own process."""
+    for name in os.environ.keys() - before.keys():
+        del os.environ[name]
 
 
 def _check_workers(client: Any, address: str) -> None:
