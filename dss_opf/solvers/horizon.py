@@ -22,6 +22,9 @@ from dss_opf.solvers.step import violation
 MAX_STEPS = 40
 # Of the objective, summed over the instants.
 TOLERANCE = 1e-7
+# OpenDSS lifts a battery to its reserve if it loses anything below it, even by rounding. So it
+# charges by at least this share of its kVA there, and may end this share of its size fuller.
+TRICKLE, TRICKLED = 1e-8, 5e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +50,9 @@ class Horizon:
         if self.end != "free":
             floor[-1] = np.maximum(floor[-1], batteries.start_kwh)
         if self.end == "same":
-            floor[-1] = ceiling[-1] = batteries.start_kwh
+            low = batteries.start_kwh < batteries.reserve_kwh
+            floor[-1] = batteries.start_kwh
+            ceiling[-1] = batteries.start_kwh + low * TRICKLED * batteries.rated_kwh
         return floor, ceiling
 
     def stored_kwh(self, kw: ndarray) -> ndarray:
@@ -92,8 +97,9 @@ def solve_horizon(models: list[Model], first: list[Solution], horizon: Horizon) 
     above = (horizon.stored_kwh(kw) > batteries.floor_kwh) & (horizon.end != "same")
     replenished = np.where(low & above.any(axis=0), above.argmax(axis=0), np.inf)
     waiting = low & (np.arange(len(models))[:, None] <= replenished)
+    most_kw = batteries.holding_kw - TRICKLE * batteries.kva
     models = [
-        held(model, horizon.unit[rows], batteries.holding_kw[rows], at_most=True)
+        held(model, horizon.unit[rows], most_kw[rows], at_most=True)
         for model, rows in zip(models, waiting, strict=True)
     ]
     first = [

@@ -73,7 +73,7 @@ class BatchNetwork:
                 injected - drawn - grid.legs_t @ (admittance[:, None] * (grid.legs @ v))
             )
         volts = grid.coordinates @ v
-        losses = volts.conj().T @ (grid.blocks.real @ volts)
+        losses = volts.conj().T @ (grid.lossy_blocks @ volts)
 
         def affine(columns: ndarray) -> Affine:
             return Affine(columns[:, 0].copy(), np.ascontiguousarray(columns[:, 1:].T))

@@ -160,9 +160,9 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
 
 def _forecast_holds(played: Played) -> bool:
     """Whether OpenDSS has borne out the problem that was posed, and so what is proved of it."""
-    if played.reading.converged:
-        return all(found.kind != "prediction" for found in played.validation.violations)
-    return played.instant.before.converged
+    return {found.kind for found in played.validation.violations} <= {
+        *played.plan.problem.limits.kinds
+    }
 
 
 def _figures(

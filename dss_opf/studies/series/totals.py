@@ -16,7 +16,10 @@ from dss_opf.studies.outcome import Status
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.outcome import SeriesOutcome, SeriesValidation
 from dss_opf.studies.series.parts import FIGURES, LISTED, Store
+from dss_opf.studies.solve import CONTRADICTION
 from dss_opf.verify.verdict import Violation
+
+_CONTRADICTED = "OpenDSS finds a lower objective than our model allows"
 
 
 @dataclass
@@ -54,6 +57,7 @@ def _gather(job: Job, store: Store) -> _Gathered:
 def conclude(job: Job, store: Store, notes: list[str], seconds: dict[str, float]) -> SeriesOutcome:
     """The outcome of a job whose every step is in `store`."""
     whole = _gather(job, store)
+    _drop_contradicted(job, whole)
     arrays, steps = whole.arrays, _step_table(job, whole)
     totals, before = (_totals(job, steps, prefix) for prefix in ("", "before_"))
     failed = steps.step[~steps.passed].tolist()
@@ -74,7 +78,7 @@ def conclude(job: Job, store: Store, notes: list[str], seconds: dict[str, float]
     if gap is None and bound is not None:
         why_no_bound = "The bound holds only at these tap and capacitor positions."
     else:
-        why_no_bound = f"There is no bound: {why_no_bound}."
+        why_no_bound = f"There is no bound: {why_no_bound or _CONTRADICTED}."
     status, reason = _status(job, steps, arrays["infeasible"], gap, why_no_bound)
     return SeriesOutcome(
         status,
@@ -103,13 +107,29 @@ def conclude(job: Job, store: Store, notes: list[str], seconds: dict[str, float]
     )
 
 
+def _floor(job: Job) -> float:
+    """The least that a step's objective counts as, where a gap is a share of it."""
+    return 1e-5 * job.problem.limits.size_kva * _typical_price(job)
+
+
+def _drop_contradicted(job: Job, whole: _Gathered) -> None:
+    """A bound above what OpenDSS has confirmed shows that the two models differ."""
+    arrays = whole.arrays
+    objective = arrays["after"][:, FIGURES.index("objective")]
+    priced = objective + (arrays["battery_prices"] * arrays["battery_kva"].real).sum(axis=1)
+    most = priced + CONTRADICTION * np.maximum(np.abs(objective), _floor(job))
+    for name in ("bound", "bound_anywhere"):
+        wrong = (arrays[name] > most) & (arrays["violations"] == 0)
+        if wrong.any():
+            arrays[name][wrong], whole.why_no_bound = np.nan, _CONTRADICTED
+
+
 def _with_gap(job: Job, objective: float, bound: float | None) -> tuple[float | None, float | None]:
     if bound is None or np.isnan(bound):
         return None, None
-    # OpenDSS's own figure may lie a last digit below the bound of our model.
-    bound = min(bound, objective)
-    floor = 1e-5 * job.problem.limits.size_kva * job.hours * job.steps * _typical_price(job)
-    return bound, (objective - bound) / max(abs(objective), floor)
+    gap = (objective - bound) / max(abs(objective), _floor(job) * job.hours * job.steps)
+    # OpenDSS's own figure may lie a last digit below the bound of our model, but no more.
+    return (None, None) if gap < -CONTRADICTION else (min(bound, objective), max(gap, 0.0))
 
 
 def _typical_price(job: Job) -> float:

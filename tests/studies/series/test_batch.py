@@ -64,3 +64,31 @@ def test_the_bound_from_a_worse_point_is_still_below_the_optimum(small):
     assert worse.solved.all() and (worse.objective > 1.001 * optimum).all()
     assert (prove_batch(solver, worse, 100.0) <= optimum).all()
     assert np.isnan(prove_batch(solver, worse, 1e-3)).all()
+
+
+def test_a_branch_that_is_not_symmetric_loses_what_opendss_says(small):
+    script = small(
+        "Disable Line.second\nNew Reactor.r bus1=a bus2=b phases=3 z1=[3 4] z2=[2 1] z0=[5 7]"
+    )
+    result = dss_opf.series(script, steps=1, step="3h", vmin=0.9, vmax=1.1)
+    instant = small(script.read_text().split("daily=sun")[1] + "Set LoadMult=0.3", "instant.dss")
+    single = dss_opf.solve(instant, method="local", vmin=0.9, vmax=1.1)
+    assert result.steps.objective[0] == pytest.approx(single.objective, rel=1e-6)
+    assert result.status == "optimal" and result.steps.lower_bound[0] < single.objective
+
+
+def test_a_bound_that_opendss_contradicts_is_dropped(small, monkeypatch):
+    def too_high_once(solver, batch, goal):
+        return batch.objective * np.array([1.001, 1, 0.9995, 1, 1, 1])
+
+    monkeypatch.setattr("dss_opf.studies.series.planner.prove_batch", too_high_once)
+    result = dss_opf.series(small())
+    assert (result.status, result.lower_bound, result.gap) == ("feasible", None, None)
+    assert "at step 1, OpenDSS finds a lower objective" in result.reason
+
+
+def test_a_proof_of_infeasibility_counts_only_if_opendss_bears_the_model_out(small, monkeypatch):
+    options = {"steps": 1, "vmax": 0.96}
+    assert dss_opf.series(small(), **options).status == "infeasible"
+    monkeypatch.setattr("dss_opf.verify.judge.POWER_FLOOR_KVA", -1e6)
+    assert dss_opf.series(small(), **options).status == "failed"

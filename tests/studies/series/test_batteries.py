@@ -13,6 +13,7 @@ from dss_opf.solvers.horizon_positions import Operations, cheapest_path
 STIFF = """
 New Circuit.stiff bus1=a basekv=11 mvasc3=1e6 mvasc1=1e6
 New Line.l bus1=a bus2=b r1=1e-4 x1=1e-4 r0=1e-4 x0=1e-4 c1=0 c0=0
+New Load.l bus1=b kv=11 kw=50 kvar=0
 New Storage.s bus1=b kv=11 kwrated=100 kva=100 kwhrated=200 %reserve=10 %stored=50
 ~ %effcharge=90 %effdischarge=80 %idlingkw=0 {more}
 Set VoltageBases=[11]
@@ -60,14 +61,17 @@ def test_the_best_trade_is_the_one_worked_out_by_hand(write, prices, more, end, 
     result = trade(write, prices, more, battery_end=end)
     assert result.validation.passed, result.reason
     assert result.storage.kw.tolist() == pytest.approx(kw, abs=2e-2)
-    assert result.objective == pytest.approx(-np.dot(prices, kw), abs=0.05)
-    assert result.lower_bound <= -np.dot(prices, kw) + 1e-3
+    cost = np.dot(prices, 50 - np.array(kw))
+    assert result.objective == pytest.approx(cost, abs=0.05)
+    assert result.lower_bound <= cost + 1e-3
 
 
 def test_an_efficiency_curve_is_followed_but_gives_no_bound(write):
     result = trade(write, [1, 3, 0.5, 4], "%idlingkw=2" + CURVE)
     assert result.status == "feasible" and "EffCurve" in result.reason
-    assert result.objective < -100 and result.storage.stored_kwh.iloc[-1] == pytest.approx(100)
+    assert result.objective < 50 * 8.5 - 100 and result.storage.stored_kwh.iloc[
+        -1
+    ] == pytest.approx(100)
 
 
 def test_a_short_horizon_does_worse_and_its_bound_still_holds_for_the_whole(write):
@@ -136,3 +140,16 @@ def test_the_cheapest_path_is_that_of_brute_force():
 
     best = min(cost(list(path)) for path in product(range(3), repeat=5))
     assert cost(cheapest_path(merits, settings, operations)) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("end", ["no-emptier", "same", "free"])
+def test_a_battery_that_idles_below_its_reserve_is_not_lifted_to_it(small, end):
+    result = dss_opf.series(
+        small(BATTERY + " %stored=5 %idlingkw=2"),
+        objective="cost",
+        prices=pd.Series([0.3, 0.29, 0.28, 0.27, 0.26, 0.25]),
+        battery_end=end,
+        method="local",
+    )
+    assert result.validation.passed, result.reason
+    assert result.storage.stored_kwh.tolist() == pytest.approx([30] * 6, abs=1e-2)
