@@ -144,15 +144,28 @@ def read_capacitors(dss: Any, branches: Branches) -> dict[str, Capacitor]:
     }
 
 
-def grounded_nodes(branches: Branches, sources: tuple[Source, ...], count: int) -> ndarray:
-    """The nodes that a path of conductors and windings joins to ground."""
+def _paths(branches: Branches, *, between_windings: bool) -> ndarray:
+    """The two ends of each conductor and winding. Coupling between conductors is no path."""
     branch, terminal, conductor = branches.layout
     row, column = topology.matrix_entries(branches)
-    wound = np.isin(branches.kind, ("transformer", "autotrans"))[branch[row]]
-    # A winding joins the conductors of its own terminal, and a conductor joins its two ends.
-    path = np.where(wound, terminal[row] == terminal[column], conductor[row] == conductor[column])
-    joined = path & (branches.kind != "capacitor")[branch[row]] & (branches.y_siemens != 0)
-    ends_a, ends_b = [branches.node[row[joined]]], [branches.node[column[joined]]]
+    wound = np.isin(branches.kind, ("transformer", "autotrans"))[branch][row]
+    winding = (terminal[row] == terminal[column]) | between_windings
+    path = np.where(wound, winding, conductor[row] == conductor[column])
+    path &= (branches.kind != "capacitor")[branch][row] | between_windings
+    joined = path & (branches.y_siemens != 0)
+    return branches.node[np.array([row[joined], column[joined]])]
+
+
+def supplied_nodes(branches: Branches, roots: ndarray, count: int) -> ndarray:
+    """The nodes that conductors and transformers join to the nodes `roots`, ground apart."""
+    ends = _paths(branches, between_windings=True)
+    node_a, node_b = ends[:, (ends != GROUND).all(axis=0)]
+    return topology.reachable(count, node_a, node_b, roots)
+
+
+def grounded_nodes(branches: Branches, sources: tuple[Source, ...], count: int) -> ndarray:
+    """The nodes that a path of conductors and windings joins to ground."""
+    ends_a, ends_b = ([nodes] for nodes in _paths(branches, between_windings=False))
     for source in sources:
         if source.y_siemens.any():
             near, far = source.node.reshape(2, -1)

@@ -23,6 +23,8 @@ from dss_opf.opendss.script import Script
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
 # How far a device's power by our curves may lie from OpenDSS's, over its nominal power.
 DEVICE_TOLERANCE = 1e-5
+# A rating further than this from the bus's nominal voltage, as a logarithm, earns a note.
+MISRATED = 0.25
 
 
 def import_feeder(script: Script) -> Feeder:
@@ -66,6 +68,16 @@ def read_circuit(circuit: Circuit) -> Feeder:
     devices, legs, curves = _fed_devices(every, fed, buses, nodes, v_pu, half_pu)
 
     grounded = branch_reader.grounded_nodes(branches, sources, len(nodes))
+    if not legs.live.all():
+        # A voltage that has collapsed is as low as one on an open conductor, but it is judged.
+        supplied = with_ground(
+            branch_reader.supplied_nodes(branches, roots[roots != GROUND], len(nodes))
+        )
+        ends = np.array([legs.node_a, legs.node_b])
+        closed = supplied[ends].any(axis=0) & (supplied | with_ground(grounded, True))[ends].all(
+            axis=0
+        )
+        legs = replace(legs, live=legs.live | closed)
     network = Network(
         buses,
         nodes,
@@ -202,12 +214,17 @@ def _left_out(dss: Any, network: Network, unfed: ndarray) -> list[str]:
     nodes, legs = network.nodes, network.legs
     dead = np.bincount(nodes.bus, nodes.energised, len(network.buses)) == 0
     disabled = Elements(dss, *branch_reader.KINDS, *device_reader.KINDS, enabled=False)
+    misrated = legs.live & (np.abs(np.log(legs.rated_pu / legs.nominal_pu)) > MISRATED)
     groups = {
         "Disabled elements are left out": disabled.names,
         "De-energised buses are left out of the limits": network.buses.name[dead],
         "De-energised devices are left out": unfed,
         "Devices on an open conductor are left out of the limits": np.unique(
             network.devices.name[legs.device[~legs.live]]
+        ),
+        "These devices' kV is far from their bus's nominal voltage, so OpenDSS may treat them as "
+        "impedances; one phase to neutral takes the line-to-neutral kV": np.unique(
+            network.devices.name[legs.device[misrated]]
         ),
     }
     notes = [f"{what}: {listing(names)}." for what, names in groups.items() if len(names)]

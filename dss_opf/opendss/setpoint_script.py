@@ -23,14 +23,43 @@ _WATCHED = {
     "pvsystem": ("%pmpp", "kvar", "vminpu", "vmaxpu", "pmpp", "irradiance", "kva"),
     "storage": ("kw", "kvar", "vminpu", "vmaxpu"),
 }
+# Settings that are no setpoints, and that would otherwise be passed over in silence.
+_SETTINGS = {
+    "vsource": ("pu", "basekv"),
+    "regcontrol": ("vreg", "band", "r", "x", "ptratio"),
+    "capcontrol": ("type", "onsetting", "offsetting"),
+    "invcontrol": ("mode", "combimode", "vvc_curve1", "voltwatt_curve"),
+}
 _DISCHARGING, _CHARGING = 1, -1
 
 
-def run_setpoint_script(replay: Replay, script: Script) -> tuple[Setpoints, Reading]:
+def run_setpoint_script(replay: Replay, script: Script, *, live: bool) -> tuple[Setpoints, Reading]:
     """What a script asks for, and what OpenDSS makes of it. The circuit is spent afterwards."""
     dss, network = replay.circuit.dss, replay.network
     before, count = _watched(dss), dss.Circuit.NumNodes()
+    if script.facts.leaves_snapshot:
+        raise InputError(
+            f"{script.path} plays a time series, and validate judges one instant. "
+            "Keep the commands of one step, without Set Mode.",
+            file=str(script.path),
+        )
+    settings = _settings(dss)
     replay.circuit.run_script(script)
+    changed = {name for name, values in _settings(dss).items() if settings.get(name) != values}
+    for name in sorted(changed):
+        if name.startswith("vsource."):
+            remedy = "Make that change in the feeder's own script, or use --source-pu."
+        elif not live:
+            remedy = (
+                "The feeder's controls are frozen, so add --local-controls live to see them act."
+            )
+        else:
+            continue
+        raise InputError(
+            f"{script.path} changes the settings of {name}. {remedy}",
+            file=str(script.path),
+            element=name,
+        )
     converged = replay.circuit.solve()
     after = _watched(dss)
     names = [name for name, values in after.items() if before.get(name) != values]
@@ -53,6 +82,16 @@ def run_setpoint_script(replay: Replay, script: Script) -> tuple[Setpoints, Read
         np.array([asked[n] for n in names], complex),
     )
     return Setpoints.of(element, leg, kva, positions), reading
+
+
+def _settings(dss: Any) -> dict[str, tuple[str, ...]]:
+    values: dict[str, tuple[str, ...]] = {}
+    for kind, keys in _SETTINGS.items():
+        elements = Elements(dss, kind)
+        values.update(
+            zip(elements.names, zip(*map(elements.texts, keys), strict=True), strict=True)
+        )
+    return values
 
 
 def _watched(dss: Any) -> dict[str, tuple[float, ...]]:

@@ -89,8 +89,7 @@ def build_problem(network: Network, study: Study, given: Setpoints | None = None
     With `given`, it is the problem to judge those setpoints by: its units and dials are the
     elements that they name, and the others that the study asks something of.
     """
-    names = {**network.device_row, **network.adjustable} if study.elements else {}
-    chosen = resolve(study.elements, names, "device, transformer or capacitor")
+    chosen = _chosen(network, study)
     check_keys(network, chosen)
     if given is not None:
         named, split = set(given.element), set(given.element[given.leg > 0])
@@ -109,6 +108,11 @@ def build_problem(network: Network, study: Study, given: Setpoints | None = None
         build_limits(network, study),
         build_objective(network, units, study),
     )
+
+
+def _chosen(network: Network, study: Study) -> dict[str, ElementOptions]:
+    names = {**network.device_row, **network.adjustable} if study.elements else {}
+    return resolve(study.elements, names, "device, transformer or capacitor")
 
 
 def _bound_by_study(name: str, options: ElementOptions, study: Study) -> bool:
@@ -131,6 +135,25 @@ def problem_notes(problem: Problem, study: Study) -> list[str]:
         notes.append(
             f"The feeder has nothing to control for: {', '.join(missing)}."
             + taps * ("taps" in missing)
+        )
+    idle = {
+        "max_loading acts only with --ratings": study.max_loading != 1 and study.ratings == "off",
+        "price and curtailment_cost act only with --objective cost": study.objective != "cost"
+        and (study.price != 1 or study.curtailment_cost != 0),
+        "target_kw and target_kvar act only with --objective tracking": study.objective
+        != "tracking"
+        and {study.target_kw, study.target_kvar} != {None},
+    }
+    notes += [f"{words}." for words, applies in idle.items() if applies]
+    moving = {*problem.units.element, *problem.dial_elements}
+    held = [
+        name
+        for name, options in _chosen(problem.network, study).items()
+        if not options.exclude and name not in moving
+    ]
+    if held:
+        notes.append(
+            f"The study has a table for these, but --control does not name their kind: {listing(held)}."
         )
     devices = problem.network.devices.take(problem.units.device)
     pv = devices.kind == "pvsystem"

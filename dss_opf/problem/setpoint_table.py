@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from dss_opf.errors import listing
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.problem.tables import read_table
 
 COLUMNS = ("element", "kw", "kvar", "position", "leg")
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d.*")
 
 
-def read_setpoints(source: str | Path | pd.DataFrame, decimal: str | None) -> Setpoints:
-    """The rows of a setpoints table, checked for form but not yet against a feeder."""
+def read_setpoints(
+    source: str | Path | pd.DataFrame, decimal: str | None
+) -> tuple[Setpoints, list[str]]:
+    """The rows of a setpoints table, checked for form but not yet against a feeder; and notes."""
     table = read_table(source, expected=("element",), decimal=decimal)
     element = np.array([name.lower() for name in table.text("element")], dtype=object)
     kw, kvar, position, leg = (
@@ -36,4 +41,14 @@ def read_setpoints(source: str | Path | pd.DataFrame, decimal: str | None) -> Se
     for message, rows in faults.items():
         for row in np.flatnonzero(rows)[:1]:
             raise table.error(int(row), f"{element[row] or 'row'}: {message}", element[row])
-    return Setpoints(element, kw, kvar, position, leg.astype(int))
+    ignored = [name for name in table.columns if name not in (*COLUMNS, "step")]
+    # Leaving out a column that stands in for kW or kvar would judge other setpoints than were meant.
+    missing = [name for name in ("kw", "kvar") if name not in table.columns]
+    for name in ignored if missing else ():
+        if any(_NUMBER.fullmatch(cell) for cell in table.text(name)):
+            raise table.error(
+                0,
+                f"the column '{name}' is not understood. Give {' and '.join(missing)} instead, or remove it.",
+            )
+    notes = [*table.notes, *[f"These columns were ignored: {listing(ignored)}."] * bool(ignored)]
+    return Setpoints(element, kw, kvar, position, leg.astype(int)), notes

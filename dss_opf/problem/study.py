@@ -95,7 +95,7 @@ class Study(Strict):
     source_pu: PerUnit | Literal["vmax"] | None = None
     limits_at: Annotated[Literal["service", "all"], Lower] = "service"
     ratings: Annotated[Literal["off", "normal", "emergency"], Lower] = "off"
-    max_loading: Annotated[float, Field(gt=0)] = 1.0
+    max_loading: Annotated[float, Field(gt=0, le=20)] = 1.0
     max_unbalance: Annotated[float, Field(gt=0, lt=0.5)] | None = None
     max_export_kw: float | None = None
     min_power_factor: PowerFactor | None = None
@@ -168,5 +168,8 @@ def _explain(error: Any, kind: type[Study], file: Any, given: dict[str, Any]) ->
         text = f"{where} is unknown.{hint or ' Use one of: ' + ', '.join(table.model_fields) + '.'}"
     else:
         reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if error["type"].startswith("less_than"):
+            voltage = place[-1] in ("vmin", "vmax") or place[0] == "source_pu"
+            reason += ", in per unit" if voltage else ", as a fraction and not in percent"
         text = f"{where} cannot be {error['input']!r}: {reason}." if place else f"{reason}."
     return InputError(text, file=str(file) if in_file else None)

@@ -231,7 +231,7 @@ def _find_header(content: str, name: str, expected: Sequence[str]) -> tuple[str,
     if best:
         return best
     hint = next(filter(None, (did_you_mean(cell, expected) for cell in seen[:200])), "")
-    problem = "has no header" if seen else "is empty"
+    problem = "has no header that we know" if seen else "is empty"
     raise InputError(
         f"{name}: {problem}. It needs a row that names its columns, "
         f"such as {', '.join(expected)}.{hint}",

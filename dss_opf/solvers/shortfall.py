@@ -61,25 +61,43 @@ def exhausted(model: Model, solution: Solution) -> list[tuple[str, str]]:
 def least_worst(model: Model, solution: Solution) -> Solution:
     """Setpoints, at the same positions, whose worst excess of each kind is as small as can be.
 
-    The least total excess falls convexly as one kind of limit is eased. Newton's method finds,
-    from below, the easing at which it vanishes; the other kinds are held to what they have.
+    If easing the worst kind of limit alone is enough, the others are kept as they are.
     """
     model, kinds = model.at(solution.positions), model.problem.limits.kinds
-    best = solution
-    for kind in dict.fromkeys(kinds[solution.point.excess > FEASIBLE]):
-        own, others = kinds == kind, _worst_by_kind(kinds, best.point.excess)
-        easing, kva = 0.0, best.point.kva
-        for _ in range(MAX_TRIES if len(model.scale_kva) <= DENSE_VARIABLES else MAX_TRIES // 3):
-            allowance = np.where(own, easing, others)
-            eased = solve_local(model.loosened(allowance), kva, insist=False)
-            kva, excess = eased.point.kva, eased.point.excess
-            attained = excess[own].max() + easing
-            if excess[~own].max(initial=0) <= PRECISION and attained < best.point.excess[own].max():
-                best = replace(eased, point=replace(eased.point, excess=excess + allowance))
-            pressing = np.maximum(eased.multipliers / (WEIGHTS[0] * model.worth), excess > FEASIBLE)
-            easing += violation(excess) / max(pressing[own].sum(), 1e-9) + PRECISION / 3
-            if eased.point.feasible or best.point.excess[own].max() - easing < PRECISION:
-                break
+    excess = solution.point.excess
+    broken = list(dict.fromkeys(kinds[np.argsort(-excess)[: np.count_nonzero(excess > FEASIBLE)]]))
+    if len(broken) > 1 and (
+        alone := _least_easing(model, solution, kinds == broken[0], 0 * excess)
+    ):
+        return alone
+    for kind in broken:
+        others = _worst_by_kind(kinds, solution.point.excess)
+        solution = _least_easing(model, solution, kinds == kind, others) or solution
+    return solution
+
+
+def _least_easing(model: Model, start: Solution, own: ndarray, others: ndarray) -> Solution | None:
+    """The least worst excess over the rows `own`, with the rest held to `others`, if they can be.
+
+    The least total excess falls convexly as those rows are eased. Newton's method finds, from
+    below, the easing at which it vanishes.
+    """
+    held = (start.point.excess - others)[~own].max(initial=0) <= PRECISION
+    best, worst = (start, start.point.excess[own].max()) if held else (None, np.inf)
+    easing, kva = 0.0, start.point.kva
+    for _ in range(MAX_TRIES if len(model.scale_kva) <= DENSE_VARIABLES else MAX_TRIES // 3):
+        allowance = np.where(own, easing, others)
+        eased = solve_local(model.loosened(allowance), kva, insist=False)
+        kva, excess = eased.point.kva, eased.point.excess
+        if excess[~own].max(initial=0) <= PRECISION and excess[own].max() + easing < worst:
+            best = replace(eased, point=replace(eased.point, excess=excess + allowance))
+            worst = excess[own].max() + easing
+        pressing = np.maximum(eased.multipliers / (WEIGHTS[0] * model.worth), excess > FEASIBLE)
+        if eased.point.feasible or pressing[own].sum() < 1e-3:
+            break
+        easing += violation(excess) / pressing[own].sum() + PRECISION / 3
+        if worst - easing < PRECISION:
+            break
     return best
 
 

@@ -29,6 +29,8 @@ from dss_opf.verify.verdict import Validation
 CAUTIONS = (1e-5, 1e-4, 1e-3, 3e-3)
 # A bound further above OpenDSS's objective than this gap shows that the two models differ.
 CONTRADICTION = 1e-4
+# A bound with a wider gap than this says nothing, and is not reported.
+USELESS_GAP = 1.0
 _WORSE = (
     "The feeder as it stands meets the limits at a lower objective. The study's controls cannot "
     "reproduce that state: a device with a setpoint draws constant power, within its ranges, and "
@@ -129,7 +131,8 @@ def _against(trial: Trial, bound: float | None) -> tuple[float | None, float | N
         return bound, None
     if relative_gap(trial.model, bound, objective) > CONTRADICTION:
         return None, None
-    return min(bound, objective), relative_gap(trial.model, objective, bound)
+    gap = relative_gap(trial.model, objective, bound)
+    return (min(bound, objective), gap) if gap <= USELESS_GAP else (None, None)
 
 
 def _status(validation: Validation, answer: Answer, gap: float | None, study: Study) -> Status:
@@ -161,6 +164,4 @@ def _reason(
         return f"The proved gap is above the {study.gap:.4%} asked for."
     if gap_at_positions is not None:
         return "The bound holds only at the chosen tap and capacitor positions."
-    return (
-        f"There is no lower bound: {answer.reason or 'OpenDSS did better than our model allows'}."
-    )
+    return f"There is no lower bound: {answer.reason or 'none was found near the objective'}."

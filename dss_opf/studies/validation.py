@@ -40,16 +40,17 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
         study = study.model_copy(update={"min_load_share": 0.0})
     script = prepare(given) if isinstance(given, Path) and given.suffix.lower() == ".dss" else None
     live = study.local_controls == "live"
+    notes: list[str] = []
     if script:
         # Held, the controls leave only what the script itself changes.
         with open_replay(feeder) as replay:
             replay.freeze()
-            setpoints, reading = run_setpoint_script(replay, script)
+            setpoints, reading = run_setpoint_script(replay, script, live=live)
         usable, faults = applicable(network, setpoints)
         delivered = reading.delivered_kva[usable[np.isnan(setpoints.position)]]
         setpoints, reading = setpoints.take(usable), replace(reading, delivered_kva=delivered)
     else:
-        setpoints = read_setpoints(given, study.decimal)
+        setpoints, notes = read_setpoints(given, study.decimal)
         usable, faults = applicable(network, setpoints)
         setpoints = completed(network, setpoints.take(usable))
     if live:
@@ -70,6 +71,16 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
         message = "converges, but the feeder as imported has no power flow at these setpoints."
         faults.append(fault("prediction", "OpenDSS", message))
     verdict = judge(problem, setpoints, reading, predicted, faults)
+    if not len(setpoints):
+        notes.append("No setpoint was applied, so the feeder is judged as it stands.")
+    if not live and (
+        network.devices.governed.any() or any(t.regulated for t in network.taps.values())
+    ):
+        notes.append(
+            "The feeder's own controls were held where they stood. --local-controls live lets "
+            "them react to the setpoints."
+        )
+    feeder = replace(feeder, notes=(*feeder.notes, *notes))
     files = script.files if script else (given,) if isinstance(given, Path) else ()
     return Review(
         **vars(verdict),

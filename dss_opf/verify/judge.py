@@ -58,6 +58,8 @@ def judge(
             f"delivers {given.real:.4f} kW and {given.imag:.4f} kvar in OpenDSS, not the "
             f"{wanted.real:.4f} kW and {wanted.imag:.4f} kvar asked of it."
         )
+        if powers.element[row].startswith(("load.", "generator.")):
+            message += " In a script, give it Model=1 Status=fixed and a wide Vminpu and Vmaxpu."
         found.append(fault("delivery", powers.element[row], message, abs(given), abs(wanted)))
 
     error_pu = float("nan")

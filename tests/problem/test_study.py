@@ -61,3 +61,11 @@ def test_a_tap_without_a_regcontrol_moves_only_if_the_study_names_it(write):
     assert dss_opf.solve(feeder, control="taps").setpoints.element.tolist() == ["transformer.a"]
     named = dss_opf.solve(feeder, control="taps", elements={"transformer.b": {}})
     assert named.setpoints.element.tolist() == ["transformer.a", "transformer.b"]
+
+
+def test_what_has_no_effect_or_looks_mistyped_earns_a_note(write):
+    path = write(sunny("New Load.odd bus1=mid.1 phases=1 kv=12.47 kw=5"))
+    options = {"max_loading": 0.8, "price": 0.2, "elements": {"load.mill": {"kw": [0, 1]}}}
+    notes = " ".join(dss_opf.solve(path, method="local", **options).notes)
+    for words in ("--ratings", "--objective cost", "load.mill", "load.odd"):
+        assert words in notes

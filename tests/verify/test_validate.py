@@ -161,3 +161,32 @@ def test_an_element_without_a_row_still_keeps_the_studys_rules(write):
     path, one = write(regulated()), pd.DataFrame({"element": ["transformer.a"], "position": [3]})
     for rule in ({"transformer.*": {"gang": "bank"}}, {"transformer.b": {"positions": [-5, -4]}}):
         assert kinds(dss_opf.validate(path, one, vmin=0.8, vmax=1.2, elements=rule)) == {"position"}
+
+
+def test_a_collapsed_voltage_is_judged_and_an_open_conductor_is_not(write):
+    far = "New Line.far bus1=end bus2=far r1=1 x1=1 r0=1 x0=1 length={}\nNew Load.far bus1=far kv=12.47 kw=900\n"
+    collapsed = dss_opf.validate(write(sunny(far.format(5000))), table(), vmin=0.5, vmax=1.5)
+    assert [violation.element for violation in collapsed.violations] == ["load.far"] * 3
+    assert dss_opf.validate(
+        write(sunny(far.format(1) + "Open Line.far 1 2")), table(), vmin=0.5, vmax=1.5
+    ).passed
+
+
+def test_a_column_that_may_stand_for_kvar_is_refused_and_any_other_noted(write):
+    path = write(sunny())
+    with pytest.raises(dss_opf.InputError, match=r"'pf'.*kvar"):
+        dss_opf.validate(path, write("element,kw,pf\npvsystem.field,600,0.9\n", "s.csv"))
+    assert "remarks" in dss_opf.validate(path, table(remarks="3 roofs")).feeder.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("script", "words"),
+    [
+        ("Edit RegControl.a vreg=110", r"regcontrol\.a.*--local-controls live"),
+        ("Edit Vsource.source pu=0.98", "--source-pu"),
+        ("Set Mode=daily\nSolve", "one instant"),
+    ],
+)
+def test_a_script_whose_point_would_be_lost_is_refused(write, script, words):
+    with pytest.raises(dss_opf.InputError, match=words):
+        dss_opf.validate(write(regulated()), write(script, "theirs.dss"))

@@ -133,7 +133,7 @@ class CoSimulation:
         )
 
     def _overridden(self, plan: Plan, table: pd.DataFrame) -> Plan:
-        given, units = read_setpoints(table, self._runner.job.study.decimal), plan.problem.units
+        given, units = read_setpoints(table, self._runner.job.study.decimal)[0], plan.problem.units
         for found in applicable(plan.problem.network, given)[1]:
             raise InputError(f"{found.message} Correct its row.", element=found.element)
         row_of = {key: row for row, key in enumerate(zip(units.element, units.leg, strict=True))}
