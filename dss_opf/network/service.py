@@ -77,7 +77,8 @@ def nominal_pu(
     small, middle, large = np.sort(np.abs(phases), axis=1).T
     va, vb = v[node_a], v[node_b]
     across = np.abs(va - vb)
-    to_neutral = np.minimum(abs(va), abs(vb)) < NEUTRAL_SHARE * large
+    # A collapsed bus has no live phases to compare with.
+    to_neutral = np.minimum(abs(va), abs(vb)) < NEUTRAL_SHARE * np.max([large, abs(va), abs(vb)], 0)
     nominal = np.where(to_neutral, 1.0, SQRT3)
     # On a corner-grounded delta, ground is one of the phases.
     nominal[to_neutral & (across > CORNER_PU)] = SQRT3

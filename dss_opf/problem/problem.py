@@ -153,7 +153,7 @@ def problem_notes(problem: Problem, study: Study) -> list[str]:
     ]
     if held:
         notes.append(
-            f"The study has a table for these, but --control does not name their kind: {listing(held)}."
+            f"These have a table, but --control does not name their kind: {listing(held)}."
         )
     devices = problem.network.devices.take(problem.units.device)
     pv = devices.kind == "pvsystem"

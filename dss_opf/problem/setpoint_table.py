@@ -42,13 +42,13 @@ def read_setpoints(
         for row in np.flatnonzero(rows)[:1]:
             raise table.error(int(row), f"{element[row] or 'row'}: {message}", element[row])
     ignored = [name for name in table.columns if name not in (*COLUMNS, "step")]
-    # Leaving out a column that stands in for kW or kvar would judge other setpoints than were meant.
+    # To ignore a column that stands in for kW or kvar is to judge other setpoints.
     missing = [name for name in ("kw", "kvar") if name not in table.columns]
     for name in ignored if missing else ():
         if any(_NUMBER.fullmatch(cell) for cell in table.text(name)):
             raise table.error(
                 0,
-                f"the column '{name}' is not understood. Give {' and '.join(missing)} instead, or remove it.",
+                f"the column '{name}' is unknown. Give {' and '.join(missing)}, or remove it.",
             )
     notes = [*table.notes, *[f"These columns were ignored: {listing(ignored)}."] * bool(ignored)]
     return Setpoints(element, kw, kvar, position, leg.astype(int)), notes

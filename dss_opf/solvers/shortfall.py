@@ -61,15 +61,15 @@ def exhausted(model: Model, solution: Solution) -> list[tuple[str, str]]:
 def least_worst(model: Model, solution: Solution) -> Solution:
     """Setpoints, at the same positions, whose worst excess of each kind is as small as can be.
 
-    If easing the worst kind of limit alone is enough, the others are kept as they are.
+    If easing one kind of limit alone is enough, the others are kept as they are.
     """
     model, kinds = model.at(solution.positions), model.problem.limits.kinds
     excess = solution.point.excess
     broken = list(dict.fromkeys(kinds[np.argsort(-excess)[: np.count_nonzero(excess > FEASIBLE)]]))
-    if len(broken) > 1 and (
-        alone := _least_easing(model, solution, kinds == broken[0], 0 * excess)
-    ):
-        return alone
+    if len(broken) > 1:
+        tried = (_least_easing(model, solution, kinds == kind, 0 * excess) for kind in broken[:2])
+        if alone := [found for found in tried if found]:
+            return min(alone, key=lambda found: found.point.excess.max())
     for kind in broken:
         others = _worst_by_kind(kinds, solution.point.excess)
         solution = _least_easing(model, solution, kinds == kind, others) or solution

@@ -164,7 +164,8 @@ def test_an_element_without_a_row_still_keeps_the_studys_rules(write):
 
 
 def test_a_collapsed_voltage_is_judged_and_an_open_conductor_is_not(write):
-    far = "New Line.far bus1=end bus2=far r1=1 x1=1 r0=1 x0=1 length={}\nNew Load.far bus1=far kv=12.47 kw=900\n"
+    far = "New Line.far bus1=end bus2=far r1=1 x1=1 r0=1 x0=1 length={}\n"
+    far += "New Load.far bus1=far kv=12.47 kw=900\n"
     collapsed = dss_opf.validate(write(sunny(far.format(5000))), table(), vmin=0.5, vmax=1.5)
     assert [violation.element for violation in collapsed.violations] == ["load.far"] * 3
     assert dss_opf.validate(
