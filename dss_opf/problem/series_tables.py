@@ -14,8 +14,8 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError
 from dss_opf.problem.series import SeriesStudy, duration
-from dss_opf.problem.tables import Table, read_table
-from dss_opf.text import for_terminal
+from dss_opf.problem.tables import Table, _find_header, _key, read_table
+from dss_opf.text import for_terminal, read_text
 
 _STAMPS = ("timestamp", "datetime", "time", "date")
 _COUNTS = {"step": None, "hour": 3600.0, "minute": 60.0}
@@ -23,6 +23,13 @@ _TIME_COLUMNS = (*_STAMPS, *_COUNTS)
 _PRICE_COLUMNS = ("price_per_kwh", "price")
 # Times are equal within this, since a spreadsheet rounds a third of an hour.
 _SAME_SHARE = 2e-3
+# A unit, in brackets, that no multiplier has. OpenDSS's irradiance is in kW/m2.
+_NOT_A_MULTIPLIER = re.compile(
+    r"[(\[](?!kw/m)[^)\]]*?(%|percent|watt|(?<![a-z])[kmg]?(wh?|varh?|va|v|amps?)(?![a-z]))"
+)
+_IN_KW = re.compile(r"[(\[]\s*kw\s*[)\]]")
+_NOT_PER_KWH = re.compile(r"[mg]wh|(?<![a-z])([mg]w|wh)(?![a-z])|mega")
+_SMALL_COINS = re.compile(r"¢|cent|pence|(?<![a-z])(c|cts?|p|rp|[oöø]re|paise|mills)(?![a-z$])")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,29 +84,80 @@ def read_prices(study: SeriesStudy) -> TimeTable | None:
     """The study's prices, in the one column `price`."""
     if study.prices is None:
         return None
-    table = _read(study.prices, (*_TIME_COLUMNS, *_PRICE_COLUMNS), study)
+    expected = (*_TIME_COLUMNS, *_PRICE_COLUMNS)
+    table = _read(study.prices, expected, study)
     others = [name for name in table.columns if name not in _TIME_COLUMNS]
     named = [name for name in _PRICE_COLUMNS if name in table] or others
     if len(named) != 1:
         raise _error(table, "needs one column of prices. Name it price_per_kwh.")
-    if re.search("[mg]wh", named[0]):
-        raise _error(table, f"'{named[0]}' is not per kWh. Convert it, and name it price_per_kwh.")
+    labels = _labels(study.prices, expected)
+    label = next((each for each in labels if _key(each) == _key(named[0])), named[0])
+    if _NOT_PER_KWH.search(label.lower()):
+        raise _error(table, f"'{label}' is not per kWh. Convert it, and name it price_per_kwh.")
+    if _SMALL_COINS.search(label.lower()):
+        table.notes.append(
+            f"The prices in '{label}' are not converted: every cost, in the results and in options "
+            "such as --tap-cost, is in that same small unit of money."
+        )
     return _timed(table, {"price": table.numbers(named[0], required=True)})
 
 
-def read_profiles(study: SeriesStudy, names: Collection[str]) -> TimeTable | None:
-    """The study's profiles. `names` help to find the header of a file with no column of times."""
+def read_profiles(
+    study: SeriesStudy, names: Collection[str], in_kw: Collection[str]
+) -> TimeTable | None:
+    """The study's profiles. `names` are what a column may name; those `in_kw` take kW."""
     if study.profiles is None:
         return None
     # The reader takes names that differ only in such marks for one.
     keys = {name: re.sub(r"[\s_\-:*]", "", name) for name in names}
     counts = Counter([*keys.values(), *_TIME_COLUMNS])
     distinct = [name for name, key in keys.items() if counts[key] == 1]
-    table = _read(study.profiles, (*_TIME_COLUMNS, *distinct), study)
-    columns = [name for name in table.columns if name not in _TIME_COLUMNS]
+    expected = (*_TIME_COLUMNS, *distinct)
+    _refuse_units(study.profiles, expected, in_kw)
+    table = _read(study.profiles, expected, study)
+    known = {*_TIME_COLUMNS, *names, *(name.partition(".")[2] for name in names)}
+    remarks = [name for name in table.columns if name not in known and _is_remark(table, name)]
+    table.notes.extend(
+        f"The profiles' column '{name}' is text, and is ignored." for name in remarks
+    )
+    columns = [name for name in table.columns if name not in (*_TIME_COLUMNS, *remarks)]
     if not columns:
         raise _error(table, "has no profile. Add a column named like load.* or pvsystem.roof1.")
     return _timed(table, {name: table.numbers(name, required=True) for name in columns})
+
+
+def _labels(source: str | pd.DataFrame, expected: tuple[str, ...]) -> list[str]:
+    """The headers as they were written, with their units."""
+    if isinstance(source, pd.DataFrame):
+        return [str(label) for label in source.columns]
+    return _find_header(read_text(Path(source)), source, expected)[2]
+
+
+def _refuse_units(
+    source: str | pd.DataFrame, expected: tuple[str, ...], in_kw: Collection[str]
+) -> None:
+    file, actual = source if isinstance(source, str) else None, {*map(_key, in_kw)}
+    for label in _labels(source, expected):
+        lower = label[:200].lower()
+        if not _NOT_A_MULTIPLIER.search(lower):
+            continue
+        if _key(label) not in actual:
+            remedy = (
+                "a profile is a multiplier. Divide it by the element's own value in the script "
+                "(a load's kW, a PV system's Pmpp), or a percentage by 100, and drop the unit."
+            )
+        elif _IN_KW.search(lower):
+            continue
+        else:
+            remedy = "that shape has UseActual, and is in kW. Convert it."
+        message = f"{file or 'The table'}: the column '{label}' has a unit, but {remedy}"
+        raise InputError(for_terminal(message), file=file)
+
+
+def _is_remark(table: Table, column: str) -> bool:
+    """Whether a column is mostly words or blanks, under a name that is no element's or pattern."""
+    numbers = sum(bool(re.fullmatch(r"[-+\d.,e\s]+", cell.lower())) for cell in table.text(column))
+    return not re.search(r"\w\.\w|[*?]", column) and 2 * numbers < len(table)
 
 
 def _read(source: str | pd.DataFrame, expected: tuple[str, ...], study: SeriesStudy) -> Table:

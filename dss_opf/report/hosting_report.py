@@ -48,6 +48,7 @@ def story(outcome: HostingOutcome) -> Story:
             + ": the feeder already breaks its limits" * (not outcome.before.passed)
             + "."
         )
+    headline += _overloading(outcome)
     eased = " (eased where already broken)" * bool(study.tolerate and not outcome.before.passed)
     sentences = [
         f"OpenDSS confirms every figure above zero, with voltage limits of {study.vmin:g} and "
@@ -71,6 +72,21 @@ def story(outcome: HostingOutcome) -> Story:
     )
 
 
+def _overloading(outcome: HostingOutcome) -> str:
+    loadings = [
+        figure.loading
+        for way in outcome._figures.values()
+        for figure in (*way.alone.values(), way.together)
+        if figure.loading > 1
+    ]
+    if not loadings or outcome._study.ratings != "off":
+        return ""
+    return (
+        f" But ratings are not limited, and at {len(loadings):,} of the figures a branch is "
+        f"overloaded, at up to {max(loadings):,.0%} of its rating: add --ratings normal."
+    )
+
+
 def _kw(value: float) -> str:
     """A capacity, rounded down from the nearest watt."""
     return amount(round(value * 1000) // 10 / 100)
@@ -86,8 +102,8 @@ def _together(title: str, export: dict[str, Any]) -> str:
         return ""
     return (
         f"{title}, {export['buses']:,} buses can together export {_kw(export['total_kw'])} kW, "
-        f"stopped by {hosting_figures.stop_words(**export['limit'])}. OpenDSS confirms that for "
-        f"{count(export['cases'], 'choice')} of which of them export."
+        f"stopped by {hosting_figures.stop_words(**export['limit'])}. OpenDSS confirms that in "
+        f"{count(export['cases'], 'case')} of full, partial and no export."
     )
 
 
@@ -98,6 +114,7 @@ def _each_bus(capacity: pd.DataFrame, title: str, prefix: str) -> Table:
     header = ("Bus", "Nodes", "kW", "Stopped by")
     # Where nothing fits anywhere, one row says all that the others would.
     most = TERMINAL_ROWS if capacity[f"{prefix}kw"].any() else 1
+    most += len(capacity) == most + 1
     return Table(
         f"{title}, each bus alone", header, "llrl", rows, len(capacity), "capacity.csv", most
     )

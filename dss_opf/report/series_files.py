@@ -24,7 +24,7 @@ from dss_opf.studies.series.large_tables import NAMES
 from dss_opf.studies.series.outcome import SeriesOutcome
 from dss_opf.studies.series.parts import Part
 
-FORMAT = 1
+FORMAT = 2
 TABLES = ("steps", "storage", "positions", "service_voltages")
 # A folder of Parquet files reads as one table.
 _FOLDERS = ("parts/", *(f"{name}.parquet/" for name in NAMES))

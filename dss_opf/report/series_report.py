@@ -17,6 +17,7 @@ from dss_opf.studies.series.outcome import SeriesOutcome
 # Each total that may be shown: its words and its decimals.
 _TOTALS = {
     "losses_kwh": ("Network losses (kWh)", 2),
+    "battery_losses_kwh": ("Battery losses (kWh)", 2),
     "curtailed_kwh": ("Curtailed PV (kWh)", 2),
     "import_kwh": ("Drawn at the source (kWh)", 2),
     "cost": ("Cost of that energy", 2),
@@ -26,10 +27,17 @@ _TOTALS = {
     "tap_operations": ("Tap operations", 0),
     "capacitor_operations": ("Capacitor operations", 0),
 }
+# The totals that are left out where they are zero.
+_IF_ANY = ("battery_losses_kwh", "tap_operations", "capacitor_operations")
+# By what the feeder's own controls do: the heading of the figures before, and what they are.
 _BEFORE = {
-    "frozen": "Before is the same period without optimisation, and with the feeder's own controls "
-    "held where the script left them. With --local-controls live they act.",
-    "live": "Before is the same period under the feeder's own controls alone.",
+    "none": ("Before", "Before is the same period without optimisation."),
+    "frozen": (
+        "Before (controls frozen)",
+        "Before is not how the feeder runs today: its own regulators and other controls are "
+        "frozen where the script left them. To see them act, add --local-controls live.",
+    ),
+    "live": ("Before", "Before is the same period under the feeder's own controls alone."),
 }
 
 
@@ -40,10 +48,11 @@ def story(outcome: SeriesOutcome) -> Story:
     before: Mapping[str, Any] = outcome.before
     unit, steps = "" if outcome.unit == "money" else outcome.unit, len(outcome.steps)
     change = words.objective_change(study.objective, before["objective"], after["objective"], unit)
+    heading, meaning = _BEFORE[study.local_controls if outcome._job.has_own_controls else "none"]
     sentences = [
+        meaning,
         f"The run has {count(steps, 'step')} of {_duration(outcome.step_hours)}, and controls "
         f"{words.controls(study)}. {change}",
-        _BEFORE[study.local_controls],
         words.confirmation(study, after["vmin_pu"], after["vmax_pu"], verdict.max_voltage_error_pu)
         * verdict.passed,
         outcome.reason * (outcome.status == "infeasible"),
@@ -55,7 +64,7 @@ def story(outcome: SeriesOutcome) -> Story:
         verdict.passed,
         words.headline(outcome),
         sentences,
-        _overview(f"Objective: {study.objective}{unit and f' ({unit})'}", before, after),
+        _overview(f"Objective: {study.objective}{unit and f' ({unit})'}", heading, before, after),
         [Table("Violations", [""], "l", faults, verdict.violation_count, terminal_rows=5)],
         outcome.notes,
     )
@@ -67,13 +76,15 @@ def _duration(hours: float) -> str:
     return f"{60 * hours:g} min" if hours >= 1 / 60 else f"{3600 * hours:g} s"
 
 
-def _overview(objective: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> Table:
+def _overview(
+    objective: str, heading: str, before: Mapping[str, Any], after: Mapping[str, Any]
+) -> Table:
     rows = [
         (label, number(before[key], decimals), number(after[key], decimals))
         for key, (label, decimals) in {"objective": (objective, 2), **_TOTALS}.items()
-        if after[key] is not None and (decimals or before[key] or after[key])
+        if after[key] is not None and (key not in _IF_ANY or before[key] or after[key])
     ]
-    return Table("", ("", "Before", "After"), "lrr", rows, terminal_rows=len(rows))
+    return Table("", ("", heading, "After"), "lrr", rows, terminal_rows=len(rows))
 
 
 def figures(outcome: SeriesOutcome) -> list[Figure]:

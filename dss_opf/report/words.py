@@ -61,12 +61,14 @@ def nearness(outcome: Any, unit: str) -> list[str]:
         sentences.append(f"It is proved that {proof(outcome.lower_bound, outcome.gap)}")
     if outcome.status == "optimal":
         return sentences
-    if outcome.lower_bound_at_positions is None:
+    at_positions, anywhere = outcome.lower_bound_at_positions, outcome.lower_bound
+    # Only a bound that reads as the tighter one adds anything.
+    if at_positions is None or (anywhere is not None and at_positions < anywhere + 1e-4):
         return [*sentences, outcome.reason]
     return [
         *sentences,
         "With the taps and capacitors where this result has them, "
-        f"{proof(outcome.lower_bound_at_positions, outcome.gap_at_positions)} No proof rules out "
+        f"{proof(at_positions, outcome.gap_at_positions)} No proof rules out "
         "better positions, so the status is feasible, not optimal.",
     ]
 

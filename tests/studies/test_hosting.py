@@ -10,6 +10,7 @@ import pytest
 import dss_models
 import dss_opf
 from dss_opf.cli.main import main
+from dss_opf.report.hosting_report import story
 from tests import plain_opendss as plain
 from validation.feeders import CASES
 
@@ -293,3 +294,20 @@ def test_ieee_123_without_control(feeders):
     result = dss_opf.hosting(path, at="?1,?5", control="none")
     assert (result.capacity.kw > 0).all()
     check_every_figure(path, result)
+
+
+def test_every_stage_counts_its_progress_and_overloads_head_the_verdict(feeder):
+    told = []
+    room = dss_opf.hosting(feeder, at="a,b", control="pv", progress=lambda *now: told.append(now))
+    counted = {stage.partition(",")[0] for stage, _, total in told if total}
+    assert {"export limits without control", "export limits with control"} <= counted
+    assert room.capacity.loading.max() > 1
+    assert "--ratings normal" in story(room).headline
+    rated = dss_opf.hosting(feeder, at="a,b", control="none", ratings="normal")
+    assert "--ratings" not in story(rated).headline
+
+
+def test_a_table_is_not_cut_short_by_one_row(feeder):
+    room = dss_opf.hosting(feeder, at="a,b", control="none", vmax=0.96)
+    assert not room.capacity.kw.any()
+    assert "1 more" not in str(story(room))

@@ -46,7 +46,7 @@ def mosek_lacks() -> str | None:
     try:
         import mosek
     except ImportError:
-        return "it is not installed (pip install 'dss-opf[mosek]')"
+        return 'it is not installed (in the clone, run: pip install ".[mosek]")'
     try:
         with mosek.Env() as environment:
             environment.checkoutlicense(mosek.feature.pts)

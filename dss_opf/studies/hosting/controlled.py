@@ -19,6 +19,7 @@ from dss_opf.solvers.rounding import relax_and_round
 from dss_opf.studies.hosting.figure import CAP, COLLAPSE, UNCONFIRMED, Figure, Stop, place
 from dss_opf.studies.hosting.uncontrolled import LEAST_KW
 from dss_opf.studies.hosting.worst_cases import worst_cases
+from dss_opf.studies.stages import Progress
 from dss_opf.verify.judge import judge
 
 # The solver aims this far inside each limit, so that OpenDSS finds it met without a tolerance.
@@ -102,14 +103,17 @@ def alone(host: Host, bench: Bench, site: Site, cap_kw: float, without: Figure) 
     return found if found.kw >= LEAST_KW else Figure.nothing(1, found.stop)
 
 
-def together(host: Host, bench: Bench, sites: list[Site], most_kw: ndarray) -> Figure:
+def together(
+    host: Host, bench: Bench, progress: Progress, sites: list[Site], most_kw: ndarray
+) -> Figure:
     """The largest share of `most_kw` for which each case tried has setpoints that hold."""
     host, nothing, count = host.uncurtailed(), 0 * most_kw, len(sites)
     idle = maximise(host, bench, sites, nothing, nothing)
     if not idle.passed:
         return idle.figure
     stop, cases = None, np.zeros((0, count))
-    for _ in range(MAX_PASSES):
+    for number in range(1, MAX_PASSES + 1):
+        progress(part := f"round {number} of at most {MAX_PASSES}", 0, 0)
         full = maximise(host, bench, sites, most_kw, nothing, idle.solution)
         if full.model is None or full.solution is None or full.figure.kw < LEAST_KW:
             stop = full.figure.stop
@@ -117,7 +121,8 @@ def together(host: Host, bench: Bench, sites: list[Site], most_kw: ndarray) -> F
         kw, stop = full.figure.kva.real, stop or full.figure.stop
         cases = np.unique(np.vstack([cases, _hardest(full.model, full.solution, count)]), axis=0)
         share = 1.0
-        for case in cases:
+        for done, case in enumerate(cases):
+            progress(part, done, len(cases))
             wanted = share * case * kw
             found = maximise(host, bench, sites, wanted, wanted, full.solution).figure
             if found.kw < wanted.sum() * (1 - 1e-6):

@@ -19,7 +19,7 @@ from dss_opf.problem.problem import build_problem, problem_notes
 from dss_opf.studies.hosting import controlled, uncontrolled
 from dss_opf.studies.hosting.figure import CAP, DEAD, Figure
 from dss_opf.studies.hosting.outcome import Figures, HostingOutcome
-from dss_opf.studies.stages import Stages
+from dss_opf.studies.stages import Progress, Stages
 from dss_opf.studies.trial import as_it_stands
 from dss_opf.verify.verdict import Validation
 
@@ -59,6 +59,16 @@ def _counted(stages: Stages, name: str, sites: list[Site]) -> Iterator[Site]:
                 stages.progress(name, done, len(sites))
 
 
+def _within(stages: Stages, name: str) -> Progress:
+    """Tells of the parts of a stage."""
+
+    def progress(part: str, done: int, total: int) -> None:
+        if stages.progress:
+            stages.progress(f"{name}, {part}", done, total)
+
+    return progress
+
+
 def _cap_kw(host: Host, site: Site) -> float:
     return host.study.max_kw or site.cap_kw(host.network)
 
@@ -72,8 +82,9 @@ def _without_control(
         else Figure.nothing(1, DEAD)
         for site in _counted(stages, "each bus without control", sites)
     }
-    with stages("export limits without control"):
-        return _shared(partial(uncontrolled.together, host, bench), host, alone, sharing)
+    with stages(name := "export limits without control"):
+        together = partial(uncontrolled.together, host, bench, _within(stages, name))
+        return _shared(together, host, alone, sharing)
 
 
 def _with_control(
@@ -85,8 +96,9 @@ def _with_control(
         else without.alone[site]
         for site in _counted(stages, "each bus with control", list(without.alone))
     }
-    with stages("export limits with control"):
-        found = _shared(partial(controlled.together, host, bench), host, alone, sharing)
+    with stages(name := "export limits with control"):
+        together = partial(controlled.together, host, bench, _within(stages, name))
+        found = _shared(together, host, alone, sharing)
     # Leaving the controls alone is a choice too.
     return replace(without, alone=alone) if found.together.kw < without.together.kw else found
 

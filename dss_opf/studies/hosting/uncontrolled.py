@@ -24,6 +24,7 @@ from dss_opf.studies.hosting.figure import (
     round_down,
 )
 from dss_opf.studies.hosting.worst_cases import worst_cases
+from dss_opf.studies.stages import Progress
 from dss_opf.verify.judge import judge, limit_values
 
 # The search ends with its bracket this narrow, as a share of the figure.
@@ -124,7 +125,9 @@ def alone(host: Host, bench: Bench, site: Site, cap_kw: float) -> Figure:
     return trials.figure(kw, CAP if kw[0] >= cap_kw else stop)
 
 
-def together(host: Host, bench: Bench, sites: list[Site], most_kw: ndarray) -> Figure:
+def together(
+    host: Host, bench: Bench, progress: Progress, sites: list[Site], most_kw: ndarray
+) -> Figure:
     """The largest share of `most_kw` that holds whichever of the sites export."""
     trials = _Trials(host, bench, sites, most_kw)
     if (trials.start > TOLERANCE).any():
@@ -133,8 +136,9 @@ def together(host: Host, bench: Bench, sites: list[Site], most_kw: ndarray) -> F
     kw, cases = most_kw, np.ones((1, len(sites)))
     stop: Stop | int = CAP
     failing = cases
-    for _ in range(MAX_PASSES):
-        for case in failing:
+    for number in range(1, MAX_PASSES + 1):
+        for done, case in enumerate(failing):
+            progress(f"round {number} of at most {MAX_PASSES}", done, len(failing))
             if not trials.holds(case * kw):
                 full = case * kw
                 share, stop = first_crossing(

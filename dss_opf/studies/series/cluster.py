@@ -66,7 +66,7 @@ def run_on_cluster(job: Job, blocks: Iterator[tuple[range, State]]) -> Generator
         import distributed
     except ImportError:
         raise InputError(
-            "--workers and --scheduler need Dask. Run: pip install 'dss-opf[cluster]'"
+            '--workers and --scheduler need Dask. In the clone, run: pip install ".[cluster]"'
         ) from None
     from distributed.comm import CommClosedError
 

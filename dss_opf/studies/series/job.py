@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -17,6 +18,7 @@ from dss_opf import size_limits
 from dss_opf.errors import InputError, listing
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.storage import Batteries
+from dss_opf.opendss.bulk import Elements
 from dss_opf.opendss.playback import Programme
 from dss_opf.opendss.profiles import Profile, Shapes, read_batteries, read_shapes
 from dss_opf.opendss.replay import open_replay
@@ -36,6 +38,14 @@ MAX_WHOLE_HORIZON, HORIZON_NUMBERS = 700, 100_000_000
 BLOCK_STEPS, BLOCK_STEPS_WITH_DIALS, BLOCK_VOLTAGES = 96, 12, 200_000
 # Options that change how a study is run, or where its tables are, but not its result.
 _INCIDENTAL = {"workers", "scheduler", "prices", "profiles", "decimal", "dates"}
+_OWN_CONTROLS = (
+    "regcontrol",
+    "capcontrol",
+    "invcontrol",
+    "expcontrol",
+    "storagecontroller",
+    "gendispatcher",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +58,8 @@ class Job:
     steps: int
     prices: ndarray | None
     batteries: Batteries  # those that get setpoints
+    every_battery: Batteries | None  # None if one of the others has impossible ratings
+    has_own_controls: bool
     notes: tuple[str, ...]
 
     @property
@@ -160,10 +172,17 @@ def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
     with open_replay(feeder) as replay:
         shapes = read_shapes(replay.circuit.dss)
         stored = problem.units.element[problem.units.kind == "storage"]
-        batteries = read_batteries(replay.circuit.dss, stored)
+        batteries, every_battery = read_batteries(replay.circuit.dss, stored), None
+        devices = feeder.network.devices
+        with suppress(InputError):
+            every_battery = read_batteries(
+                replay.circuit.dss, devices.name[devices.kind == "storage"]
+            )
+        has_own_controls = len(Elements(replay.circuit.dss, *_OWN_CONTROLS)) > 0
     names = [*shapes.elements, *shapes.interval_s, *(f"loadshape.{s}" for s in shapes.interval_s)]
     kinds = {name.partition(".")[0] for name in shapes.elements}
-    profiles = read_profiles(study, [*names, *(f"{kind}.*" for kind in kinds)])
+    in_kw = [*shapes.actual, *(f"loadshape.{shape}" for shape in shapes.actual)]
+    profiles = read_profiles(study, [*names, *(f"{kind}.*" for kind in kinds)], in_kw)
     prices = read_prices(study)
     tables = [table for table in (profiles, prices) if table]
     mode, step_s, steps, notes = _clock(study, shapes, profiles, prices)
@@ -181,6 +200,15 @@ def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
     settled["start"] = start and start.to_pydatetime()
     notes = [*feeder.notes, *problem_notes(problem, study), *notes]
     notes += [note for table in tables for note in table.table.notes]
+    shaped = {*shapes.daily, *shapes.yearly}.union(
+        *(p.elements for p in programme.profiles.values())
+    )
+    sunlit = [name for name in devices.name[devices.kind == "pvsystem"] if name not in shaped]
+    if sunlit and steps > 1:
+        notes.append(
+            f"These have no shape, so their sun is the same at every step, even at night: "
+            f"{listing(sunlit)}. Give them a daily LoadShape, or use --profiles."
+        )
     if prices and study.objective != "cost":
         notes.append("The prices are reported but not optimised for: that needs --objective cost.")
     job = Job(
@@ -190,6 +218,8 @@ def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
         steps,
         price.get("price"),
         batteries,
+        every_battery,
+        has_own_controls,
         tuple(notes),
     )
     return _with_horizon(job)

@@ -29,6 +29,7 @@ FIGURES = (
     "source_kvar",
     "pv_kw",
     "storage_kw",
+    "battery_losses_kw",
     "vmin_pu",
     "vmax_pu",
     "outside_limits",
@@ -103,8 +104,8 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         else job.problem_at(p.step, p.instant.network)
         for p in played
     ]
-    after, after_pu = _figures([plan.problem for plan in plans], readings, True)
-    before, before_pu = _figures(forecasts, untouched, False)
+    after, after_pu = _figures(job, [plan.problem for plan in plans], readings, True)
+    before, before_pu = _figures(job, forecasts, untouched, False)
     arrays = {
         "after": after,
         "before": before,
@@ -166,7 +167,7 @@ def _forecast_holds(played: Played) -> bool:
 
 
 def _figures(
-    problems: list[Problem], readings: list[Reading], with_setpoints: bool
+    job: Job, problems: list[Problem], readings: list[Reading], with_setpoints: bool
 ) -> tuple[ndarray, ndarray]:
     """`FIGURES`, and the voltages that are judged, for each of some steps.
 
@@ -191,6 +192,8 @@ def _figures(
     if any(limits.counts[2:]):
         excess = np.array([limits.excess(limit_values(first, reading)) for reading in readings])
     pv, storage = (first.network.devices.kind == kind for kind in ("pvsystem", "storage"))
+    battery_kw = kw[:, storage]
+    gain_kw = np.nan if job.every_battery is None else job.every_battery.gain_kw(battery_kw)
     source_kva = np.array([reading.source_kva for reading in readings])
     figures = np.column_stack(
         [
@@ -203,7 +206,8 @@ def _figures(
             source_kva.real,
             source_kva.imag,
             kw[:, pv].sum(axis=1),
-            kw[:, storage].sum(axis=1),
+            battery_kw.sum(axis=1),
+            (-battery_kw - gain_kw).sum(axis=1),
             np.fmin.reduce(across_pu, axis=1, initial=np.nan),
             np.fmax.reduce(across_pu, axis=1, initial=np.nan),
             (excess > TOLERANCE).any(axis=1),

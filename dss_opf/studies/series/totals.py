@@ -20,6 +20,9 @@ from dss_opf.studies.solve import CONTRADICTION
 from dss_opf.verify.verdict import Violation
 
 _CONTRADICTED = "OpenDSS finds a lower objective than our model allows"
+_TOO_WEAK = "the one found leaves a gap above 100%, which says nothing"
+# More operations than this, for each tap changer and day, are worth a note.
+MANY_TAP_OPERATIONS = 20
 
 
 @dataclass
@@ -75,6 +78,12 @@ def conclude(job: Job, store: Store, notes: list[str], seconds: dict[str, float]
         anywhere = float(arrays["bound_anywhere"].sum() * job.hours)
     bound, gap_at_positions = _with_gap(job, objective, bound)
     anywhere, gap = _with_gap(job, objective, anywhere)
+    if gap is not None and gap > 1:
+        anywhere, gap, why_no_bound = None, None, _TOO_WEAK
+    if gap_at_positions is not None and gap_at_positions > 1:
+        bound, gap_at_positions, why_no_bound = None, None, _TOO_WEAK
+    if not job.problem.dials:
+        bound = gap_at_positions = None
     if gap is None and bound is not None:
         why_no_bound = "The bound holds only at these tap and capacitor positions."
     else:
@@ -189,6 +198,7 @@ def _totals(job: Job, steps: pd.DataFrame, prefix: str) -> dict[str, float | Non
     return {
         "objective": over_time("objective") + _wear(job, steps, prefix),
         "losses_kwh": over_time("losses_kw"),
+        "battery_losses_kwh": None if job.every_battery is None else over_time("battery_losses_kw"),
         "curtailed_kwh": over_time("curtailed_kw"),
         "import_kwh": over_time("source_kw"),
         "cost": cost if steps.price.notna().any() else None,
@@ -253,6 +263,14 @@ def _notes(job: Job, steps: pd.DataFrame) -> list[str]:
         notes.append(
             f"Nothing varies: in {job.programme.mode} mode, every load and source is the same at "
             "every step. Give them LoadShapes, or use --profiles or another --mode."
+        )
+    study, moves = job.study, int(steps.tap_operations.sum())
+    taps = sum(name in job.feeder.network.taps for name in job.problem.dial_elements)
+    many = MANY_TAP_OPERATIONS * taps * max(job.steps * job.hours / 24, 1)
+    if taps and moves > many and not study.tap_cost and study.max_tap_operations is None:
+        notes.append(
+            f"The taps make {moves:,} operations, since moving them costs nothing here. "
+            "To spare them, give --max-tap-operations or --tap-cost."
         )
     for prefix, when in (("", "with the setpoints"), ("before_", "without optimisation")):
         if unsolved := int(steps[f"{prefix}objective"].isna().sum()):

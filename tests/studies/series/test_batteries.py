@@ -63,7 +63,11 @@ def test_the_best_trade_is_the_one_worked_out_by_hand(write, prices, more, end, 
     assert result.storage.kw.tolist() == pytest.approx(kw, abs=2e-2)
     cost = np.dot(prices, 50 - np.array(kw))
     assert result.objective == pytest.approx(cost, abs=0.05)
-    assert result.lower_bound <= cost + 1e-3
+    if (more, end) == ("%stored=5", "free"):
+        # A battery that is held still has no multipliers that make a useful bound.
+        assert result.lower_bound is None and "above 100%" in result.reason
+    else:
+        assert result.lower_bound <= cost + 1e-3
 
 
 def test_an_efficiency_curve_is_followed_but_gives_no_bound(write):
