@@ -84,7 +84,7 @@ def _overloading(outcome: HostingOutcome) -> str:
     return (
         f" But ratings are not limited, and at {len(loadings):,} of the figures a branch is "
         f"overloaded, at up to {max(loadings):,.0%} of its rating: add --ratings normal."
-    )
+    ) + " The feeder has an overload even without new PV." * bool(outcome.before.overloads)
 
 
 def _kw(value: float) -> str:

@@ -311,3 +311,10 @@ def test_a_table_is_not_cut_short_by_one_row(feeder):
     room = dss_opf.hosting(feeder, at="a,b", control="none", vmax=0.96)
     assert not room.capacity.kw.any()
     assert "1 more" not in str(story(room))
+
+
+@pytest.mark.parametrize("amps", [1, 100])
+def test_an_overload_that_is_there_already_is_told_apart(write, amps):
+    feeder = write(FEEDER.format(f"Edit Line.a normamps={amps}"))
+    headline = story(dss_opf.hosting(feeder, at="a", control="none")).headline
+    assert ("even without new PV" in headline) == (amps == 1)

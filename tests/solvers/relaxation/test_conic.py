@@ -33,7 +33,7 @@ def test_without_a_licence_auto_falls_back_and_mosek_says_why(pose):
 def test_without_the_package_mosek_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "mosek", None)
     assert conic.choose_solver("auto") == ("clarabel", [])
-    with pytest.raises(InputError, match=r"dss-opf\[mosek\]"):
+    with pytest.raises(InputError, match=r"pip install .\.\[mosek\]"):
         conic.choose_solver("mosek")
 
 
