@@ -14,7 +14,7 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError
 from dss_opf.problem.series import SeriesStudy, duration
-from dss_opf.problem.tables import Table, _find_header, _key, read_table
+from dss_opf.problem.tables import Table, find_header, header_key, read_table
 from dss_opf.text import for_terminal, read_text
 
 _STAMPS = ("timestamp", "datetime", "time", "date")
@@ -91,7 +91,7 @@ def read_prices(study: SeriesStudy) -> TimeTable | None:
     if len(named) != 1:
         raise _error(table, "needs one column of prices. Name it price_per_kwh.")
     labels = _labels(study.prices, expected)
-    label = next((each for each in labels if _key(each) == _key(named[0])), named[0])
+    label = next((each for each in labels if header_key(each) == header_key(named[0])), named[0])
     if _NOT_PER_KWH.search(label.lower()):
         raise _error(table, f"'{label}' is not per kWh. Convert it, and name it price_per_kwh.")
     if _SMALL_COINS.search(label.lower()):
@@ -130,18 +130,18 @@ def _labels(source: str | pd.DataFrame, expected: tuple[str, ...]) -> list[str]:
     """The headers as they were written, with their units."""
     if isinstance(source, pd.DataFrame):
         return [str(label) for label in source.columns]
-    return _find_header(read_text(Path(source)), source, expected)[2]
+    return find_header(read_text(Path(source)), source, expected)[2]
 
 
 def _refuse_units(
     source: str | pd.DataFrame, expected: tuple[str, ...], in_kw: Collection[str]
 ) -> None:
-    file, actual = source if isinstance(source, str) else None, {*map(_key, in_kw)}
+    file, actual = source if isinstance(source, str) else None, {*map(header_key, in_kw)}
     for label in _labels(source, expected):
         lower = label[:200].lower()
         if not _NOT_A_MULTIPLIER.search(lower):
             continue
-        if _key(label) not in actual:
+        if header_key(label) not in actual:
             remedy = (
                 "a profile is a multiplier. Divide it by the element's own value in the script "
                 "(a load's kW, a PV system's Pmpp), or a percentage by 100, and drop the unit."

@@ -142,7 +142,7 @@ def read_table(
             "Split it.",
             file=name,
         )
-    delimiter, header_line, header = _find_header(content, name, expected)
+    delimiter, header_line, header = find_header(content, name, expected)
     lines, rows = [], []
     for line, row in _rows(content, delimiter, name):
         if line <= header_line or row == header:
@@ -214,15 +214,15 @@ def _rows(content: str, delimiter: str, name: str) -> Iterator[tuple[int, list[s
         ) from None
 
 
-def _find_header(content: str, name: str, expected: Sequence[str]) -> tuple[str, int, list[str]]:
+def find_header(content: str, name: str, expected: Sequence[str]) -> tuple[str, int, list[str]]:
     """The delimiter, and the line and cells of the row that holds the most expected names."""
-    wanted = {_key(column) for column in expected}
+    wanted = {header_key(column) for column in expected}
     best: tuple[str, int, list[str]] | None = None
     best_score, seen = (1, 0), []
     for delimiter in _DELIMITERS:
         with suppress(InputError):
             for line, row in islice(_rows(content, delimiter, name), _HEADER_SEARCH_ROWS):
-                score = len(wanted & {_key(cell) for cell in row}), sum(map(bool, row))
+                score = len(wanted & {header_key(cell) for cell in row}), sum(map(bool, row))
                 # A title may be the same word as the lone header below it.
                 below_title = best and score == best_score and line > best[1] and score[1] == 1
                 if score > best_score or below_title:
@@ -239,17 +239,17 @@ def _find_header(content: str, name: str, expected: Sequence[str]) -> tuple[str,
     )
 
 
-def _key(label: str) -> str:
+def header_key(label: str) -> str:
     return re.sub(r"[\s_\-:*]", "", _UNIT.sub("", label[:200].lower()))
 
 
 def _columns(header: list[str], expected: Sequence[str], name: str) -> list[tuple[int, str]]:
     """The place and normal name of each column that has a header."""
-    spelt = {_key(column): column for column in expected}
+    spelt = {header_key(column): column for column in expected}
     columns: dict[str, int] = {}
     for at, label in enumerate(header):
         lower = text.from_csv(label.strip()).lower()
-        column = spelt.get(_key(lower), lower)
+        column = spelt.get(header_key(lower), lower)
         unit = _UNIT.search(lower[:200])
         if column != lower and unit and _OTHER_SCALE.search(unit[1]):
             problem = f"the column '{label}' is not in kW, kvar or kWh. Convert it."
