@@ -49,8 +49,11 @@ class Figures:
 
 def yardstick_seconds(script: Path, runs: int) -> float:
     """One plain OpenDSS load and solve."""
-    dss = opendssdirect.NewContext()
-    return median_seconds(lambda: dss.Commands(["Clear", f'Redirect "{script}"', "Solve"]), runs)
+    dss, times = opendssdirect.NewContext(), []
+    for _ in range(runs):
+        times.append(median_seconds(lambda: dss.Commands([f'Redirect "{script}"', "Solve"]), 1))
+        dss.Commands("Clear")
+    return statistics.median(times)
 
 
 def _measure(script: Path, runs: int, options: dict[str, Any]) -> Figures:
@@ -67,10 +70,10 @@ def _measure(script: Path, runs: int, options: dict[str, Any]) -> Figures:
         facts[:] = result.status.value, result.objective, gap, len(result.feeder.network.nodes)
 
     job("village", control="pv")  # Start-up: the libraries load on first use.
+    yardstick = yardstick_seconds(script, runs + 2)
     seconds = median_seconds(lambda: job(script, **options), runs)
-    memory_mb = peak_mb()
     medians = {stage: statistics.median(run[stage] for run in stages[1:]) for stage in STAGES}
-    return Figures(*facts, medians, seconds, yardstick_seconds(script, runs + 2), memory_mb)
+    return Figures(*facts, medians, seconds, yardstick, peak_mb())
 
 
 def measure(script: Path, runs: int, **options: Any) -> Figures:

@@ -17,7 +17,7 @@ def optimise(script: str, vmin: float, vmax: float) -> dict[str, object]:
     result = case.run_opf("loss_min", control_variable="Q", wrapper="matrix")
     seconds = time.perf_counter() - start
     if not result.converged:
-        return {"error": "it finds no solution"}
+        return {"error": "finds no solution"}
     phases, names = ["a", "b", "c"], case.gen_data.set_index("id")["name"]
     kvar = result.reactive_power_generation.set_index("id")[phases].sum(axis=1) * 1000
     voltages = result.voltages.set_index("name")[phases].stack().dropna()
@@ -33,5 +33,6 @@ if __name__ == "__main__":
     try:
         outcome = optimise(sys.argv[1], float(sys.argv[2]), float(sys.argv[3]))
     except Exception as error:
-        outcome = {"error": f"it stops with {type(error.__context__ or error).__name__}"}
+        infeasible = "infeasible" in str(error)
+        outcome = {"error": "finds it infeasible" if infeasible else "stops with an error"}
     print("\n" + json.dumps(outcome))

@@ -5,10 +5,21 @@ from __future__ import annotations
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the pools are listed)
+from threadpoolctl import ThreadpoolController
 
 # Told what is being done, how much of it is finished and how much there is (0 if unknown).
 Progress = Callable[[str, int, int], None]
+_pools = cache(ThreadpoolController)
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Run BLAS on one thread. NumPy's and SciPy's pools otherwise slow each other severalfold."""
+    return _pools().limit(limits=1)
 
 
 class Stages:
@@ -23,5 +34,6 @@ class Stages:
         if self.progress:
             self.progress(name, 0, 0)
         start = time.perf_counter()
-        yield
+        with one_thread():
+            yield
         self.seconds[name] += time.perf_counter() - start

@@ -15,13 +15,12 @@ from importlib.metadata import version
 from itertools import islice
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from dss_opf.errors import InputError
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.parts import Part
 from dss_opf.studies.series.planner import State
 from dss_opf.studies.series.runner import Runner
+from dss_opf.studies.stages import one_thread
 
 LOOPBACK = "127.0.0.1"
 CONNECT_S, FIRST_WORKER_S = 10, 60
@@ -48,7 +47,7 @@ def run_block(token: str, job: bytes, steps: range, state: State) -> list[Part]:
     if known != token:
         if runner:
             runner.close()
-        threadpool_limits(1)
+        one_thread()
         runner = Runner(pickle.loads(job))
     assert runner
     try:

@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import closing
 
-from threadpoolctl import threadpool_limits
-
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.parts import Store
 from dss_opf.studies.series.planner import State
 from dss_opf.studies.series.runner import Runner, first_state
-from dss_opf.studies.stages import Progress
+from dss_opf.studies.stages import Progress, one_thread
 
 STAGE = "steps"
 
@@ -50,7 +48,7 @@ def run_job(job: Job, store: Store, progress: Progress | None) -> list[str]:
                 tick(len(part.steps))
         return notes
     # The matrices are too small for threads to pay.
-    with threadpool_limits(1), closing(Runner(job)) as runner:
+    with one_thread(), closing(Runner(job)) as runner:
         if job.programme.live:
             runner.catch_up(
                 s for steps in store.finished() for s in store.get(steps).setpoints(job)
