@@ -40,7 +40,10 @@ class DialExpansion(Expansion):
                 slopes.append(slope * self.reach[number])
                 bends.append(bend * self.reach[number] ** 2)
         of_dial = sparse.csr_array((np.ones(len(dials)), (np.arange(len(dials)), dials)))
-        slope, bend = (sparse.csr_array(sparse.block_diag(parts)) for parts in (slopes, bends))
+        slope, bend = (
+            sparse.block_diag([sparse.csr_array(part) for part in parts], format="csr")
+            for parts in (slopes, bends)
+        )
         return np.array(entries), of_dial, slope, bend
 
     @cached_property
