@@ -75,24 +75,22 @@ class _Search:
     def rank(self, solution: Solution) -> tuple[bool, float]:
         return not solution.point.feasible, self.merit(solution)
 
-    def attempt(self, setting: Setting, start: ndarray | None, like: Solution | None) -> bool:
-        """Solve one setting exactly, and say whether it is the best so far."""
+    def attempt(self, setting: Setting, start: ndarray | None, like: Solution | None) -> None:
+        """Solve one setting exactly, and consider it."""
         self.merits[setting] = np.inf
         moved = self.model.at(self.model.problem.positions(setting))
         try:
             solution = local.solve_local(moved, start, like, insist=False)
         except NoPowerFlow:
-            return False
-        return self.consider(solution)
+            return
+        self.consider(solution)
 
-    def consider(self, solution: Solution) -> bool:
-        """Keep a solution if it is the best so far, and say whether it is."""
+    def consider(self, solution: Solution) -> None:
+        """Keep a solution if it is the best so far."""
         setting = tuple(int(at) for at in self.model.problem.setting(solution.positions))
         self.merits[setting] = self.merit(solution)
-        if self.best is not None and self.rank(solution) >= self.rank(self.best):
-            return False
-        self.best = solution
-        return True
+        if self.best is None or self.rank(solution) < self.rank(self.best):
+            self.best = solution
 
 
 def search(

@@ -42,7 +42,9 @@ def optimise(model: Model, study: Study) -> Answer:
     """The setpoints, by the study's method."""
     if study.method in ("auto", "local"):
         unused = [
-            name for name in _RELAXATION_OPTIONS if getattr(study, name) != getattr(Study(), name)
+            name
+            for name in _RELAXATION_OPTIONS
+            if getattr(study, name) != Study.model_fields[name].default
         ]
         note = f"These options act only with --method bfm or bim: {', '.join(unused)}."
         if study.solver == "mosek":
