@@ -22,6 +22,7 @@ OWN = flags(
     ("steps", int, "N", "How many steps. Default: as long as the circuit's shapes last."),
     ("step", str, "LENGTH", "The length of a step, such as 15min or 1h. Default: the shapes' own."),
     ("mode", str, "WORD", "daily or yearly: which LoadShapes to play. Default: those it has."),
+    ("hour", float, "H", "The hour on OpenDSS's clock at which step 1 begins. Default: 0."),
     ("prices", str, "CSV", "The price of a kWh at the source, by step, hour or timestamp."),
     ("profiles", str, "CSV", "Multipliers to play in place of the circuit's shapes, in columns "
      "named like load.*, pvsystem.roof1 or loadshape.sun."),

@@ -36,6 +36,7 @@ class Programme:
     step_s: float
     live: bool  # whether the feeder's own controls act
     profiles: Mapping[str, Profile] = field(default_factory=dict)
+    start_hour: float = 0.0  # the clock when the first step begins
 
 
 class Playback:

@@ -67,7 +67,6 @@ class SeriesStudy(Study):
     )
     steps: int | None = None
     step: Annotated[str, BeforeValidator(_step)] | None = None
-    mode: Annotated[Literal["daily", "yearly"], Lower] | None = None
     prices: TableSource = None
     profiles: TableSource = None
     start: datetime | None = None

@@ -93,6 +93,8 @@ class Study(Strict):
     vmin: PerUnit = 0.95
     vmax: PerUnit = 1.05
     source_pu: PerUnit | Literal["vmax"] | None = None
+    hour: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    mode: Annotated[Literal["daily", "yearly"], Lower] | None = None
     limits_at: Annotated[Literal["service", "all"], Lower] = "service"
     ratings: Annotated[Literal["off", "normal", "emergency"], Lower] = "off"
     max_loading: Annotated[float, Field(gt=0, le=20)] = 1.0

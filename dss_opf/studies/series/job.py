@@ -11,26 +11,23 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 from numpy import ndarray
 
-from dss_opf import size_limits
-from dss_opf.errors import InputError, listing
+from dss_opf.errors import InputError
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.storage import Batteries
 from dss_opf.opendss.bulk import Elements
 from dss_opf.opendss.playback import Programme
-from dss_opf.opendss.profiles import Profile, Shapes, read_batteries, read_shapes
+from dss_opf.opendss.profiles import read_batteries, read_shapes
 from dss_opf.opendss.replay import open_replay
 from dss_opf.problem.controls import build_units
-from dss_opf.problem.matching import match_names, resolve
+from dss_opf.problem.matching import resolve
 from dss_opf.problem.objectives import build_objective
 from dss_opf.problem.problem import Problem, build_problem, problem_notes
-from dss_opf.problem.series import SeriesStudy, duration, seconds
-from dss_opf.problem.series_tables import TimeTable, read_prices, read_profiles
+from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import ElementOptions
+from dss_opf.studies.series.period import DAY_S, settle_period
 
-DAY_S = 86400
 # Unless told otherwise, batteries are planned over no more steps than this at once, and over no
 # more than fit into about this many numbers.
 MAX_WHOLE_HORIZON, HORIZON_NUMBERS = 700, 100_000_000
@@ -179,104 +176,20 @@ def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
                 replay.circuit.dss, devices.name[devices.kind == "storage"]
             )
         has_own_controls = len(Elements(replay.circuit.dss, *_OWN_CONTROLS)) > 0
-    names = [*shapes.elements, *shapes.interval_s, *(f"loadshape.{s}" for s in shapes.interval_s)]
-    kinds = {name.partition(".")[0] for name in shapes.elements}
-    in_kw = [*shapes.actual, *(f"loadshape.{shape}" for shape in shapes.actual)]
-    profiles = read_profiles(study, [*names, *(f"{kind}.*" for kind in kinds)], in_kw)
-    prices = read_prices(study)
-    tables = [table for table in (profiles, prices) if table]
-    mode, step_s, steps, notes = _clock(study, shapes, profiles, prices)
-
-    start = study.start and pd.Timestamp(study.start.replace(tzinfo=None))
-    start = start or next((table.start for table in tables if table.start), None)
-    columns, price = (
-        table.by_step(steps, step_s, start, study.repeat_tables) if table else {}
-        for table in (profiles, prices)
-    )
-    programme = Programme(
-        mode, step_s, study.local_controls == "live", _profiles(columns, shapes, mode)
-    )
-    settled = {"steps": steps, "step": duration(step_s), "mode": mode}
-    settled["start"] = start and start.to_pydatetime()
-    notes = [*feeder.notes, *problem_notes(problem, study), *notes]
-    notes += [note for table in tables for note in table.table.notes]
-    shaped = {*shapes.daily, *shapes.yearly}.union(
-        *(p.elements for p in programme.profiles.values())
-    )
-    sunlit = [name for name in devices.name[devices.kind == "pvsystem"] if name not in shaped]
-    if sunlit and steps > 1:
-        notes.append(
-            f"These have no shape, so their sun is the same at every step, even at night: "
-            f"{listing(sunlit)}. Give them a daily LoadShape, or use --profiles."
-        )
-    if prices and study.objective != "cost":
-        notes.append("The prices are reported but not optimised for: that needs --objective cost.")
+    period = settle_period(study, shapes, devices.name[devices.kind == "pvsystem"])
+    notes = (*feeder.notes, *problem_notes(problem, study), *period.notes)
     job = Job(
         feeder,
-        study.model_copy(update=settled),
-        programme,
-        steps,
-        price.get("price"),
+        period.study,
+        period.programme,
+        period.steps,
+        period.prices,
         batteries,
         every_battery,
         has_own_controls,
-        tuple(notes),
+        notes,
     )
     return _with_horizon(job)
-
-
-def _clock(
-    study: SeriesStudy, shapes: Shapes, profiles: TimeTable | None, prices: TimeTable | None
-) -> tuple[str, float, int, list[str]]:
-    """The mode, the length of a step and their number, with notes on what was assumed."""
-    asked_s = study.steps * seconds(study.step) if study.steps and study.step else DAY_S
-    mode, notes = study.mode, []
-    if mode is None:
-        own_yearly = shapes.followed("yearly").items() - shapes.daily.items()
-        mode = "yearly" if own_yearly and (not shapes.daily or asked_s > DAY_S) else "daily"
-        if own_yearly and shapes.daily:
-            notes.append(f"The circuit has daily and yearly shapes. This is --mode {mode}.")
-    followed = shapes.followed(mode)
-    if unplayed := sorted({*shapes.daily, *shapes.yearly} - followed.keys()):
-        notes.append(
-            f"In {mode} mode these have no shape, and stay as they are: {listing(unplayed)}."
-        )
-
-    table = profiles or (None if followed else prices)
-    if study.step:
-        step_s = seconds(study.step)
-    else:
-        intervals = [shapes.interval_s[shape] for shape in followed.values()]
-        step_s = (table and table.interval_s) or min(filter(None, intervals), default=3600.0)
-    length_s = max((shapes.length_s[shape] for shape in followed.values()), default=DAY_S)
-    steps = study.steps
-    if steps is None:
-        steps = max(table.steps_covered(step_s) if table else round(length_s / step_s), 1)
-    size_limits.check_steps(steps)
-    return mode, step_s, steps, notes
-
-
-def _profiles(columns: dict[str, ndarray], shapes: Shapes, mode: str) -> dict[str, Profile]:
-    """Each column goes to the elements that it names, or that follow the shape that it names."""
-    followers: dict[str, list[str]] = {}
-    for element, shape in shapes.followed(mode).items():
-        followers.setdefault(f"loadshape.{shape}", []).append(element)
-    profiles = {}
-    for column, values in columns.items():
-        wanted = f"loadshape.{column}" if f"loadshape.{column}" in followers else column
-        if wanted in followers:
-            actual = wanted.partition(".")[2] in shapes.actual
-            profiles[column] = Profile(tuple(followers[wanted]), values, actual)
-            continue
-        named = match_names(column, shapes.elements, "load, generator, PV, battery or source")
-        if not (elements := tuple(name for name in named if name not in shapes.fixed)):
-            raise InputError(
-                f"The profile '{column}' would do nothing, since {listing(named)} has "
-                "Status=fixed. Remove the one or the other.",
-                element=named[0],
-            )
-        profiles[column] = Profile(elements, values)
-    return profiles
 
 
 def _with_horizon(job: Job) -> Job:
