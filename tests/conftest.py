@@ -1,10 +1,12 @@
 """Fixtures that every test folder shares."""
 
 import os
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from dss_opf.cli.main import main
 from validation import feeders as public
 
 settings.register_profile(
@@ -44,3 +46,18 @@ def write(tmp_path):
         return path
 
     return write_file
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run `dss-opf` in an empty folder. `words` is its output with the line breaks undone."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        code = stopped.value.code
+        return SimpleNamespace(code=code, out=out, err=err, words=" ".join(out.split()))
+
+    return run
