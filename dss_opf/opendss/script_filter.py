@@ -6,6 +6,7 @@ it in another way than we did.
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -38,6 +39,11 @@ class Facts:
     buses_with_set_base: set[str] = field(default_factory=set)
     # OpenDSS ignores an edit of an element that does not exist.
     edited: dict[str, Place] = field(default_factory=dict)
+    # Where it last sets the clock, in any mode, and to what hour (None if that is a formula).
+    clock: Place | None = None
+    clock_hour: float | None = None
+    # Fuses and reclosers that never trip, for want of a curve, as `fuse.name`.
+    protection_without_curves: set[str] = field(default_factory=set)
 
 
 class ScriptFilter(ScriptReader):
@@ -55,6 +61,7 @@ class ScriptFilter(ScriptReader):
         self._geometries: dict[str, dict[str, float]] = {}
         self._in_snapshot = self._controls_on = True
         self._controls_missed_study = False
+        self._clock: dict[str, float] = {}
 
     def all_notes(self) -> tuple[str, ...]:
         notes = self.notes[:_MAX_NOTES]
@@ -245,6 +252,7 @@ class ScriptFilter(ScriptReader):
                     "the AutoAdd mode changes the circuit and writes files. "
                     "Run it in OpenDSS, and add the elements that it chose."
                 )
+            self._clock = {}
             self._in_snapshot = not _NOT_SNAPSHOT.match(value)
             self.facts.leaves_snapshot |= not self._in_snapshot
             return "snapshot" if self._in_snapshot else None
@@ -254,6 +262,8 @@ class ScriptFilter(ScriptReader):
         if name in rules.SKIPPED_OPTIONS or "mark" in name:
             self._skip(f"Set {name}")
             return None
+        if name in ("hour", "sec", "time"):
+            self._set_clock(name, value)
         if name in rules.CLOCK_OPTIONS:
             return word.written if self._in_snapshot else None
         if name in rules.ITERATION_OPTIONS:
@@ -272,6 +282,15 @@ class ScriptFilter(ScriptReader):
             frozen = self._controls_missed_study and not self._controls_on
             self.facts.frozen_after_study = self.place if frozen else None
         return self._array(word)
+
+    def _set_clock(self, name: str, value: str) -> None:
+        numbers = [rules.number(word.value) for word in parameters(value)]
+        if name == "time":
+            self._clock = dict(zip(("hour", "sec"), [*numbers, 0.0, 0.0], strict=False))
+        else:
+            self._clock[name] = rules.number(value)
+        hour = self._clock.get("hour", 0.0) + self._clock.get("sec", 0.0) / 3600
+        self.facts.clock, self.facts.clock_hour = self.place, hour if math.isfinite(hour) else None
 
     # Elements
 
