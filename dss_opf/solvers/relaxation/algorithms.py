@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dss_opf.errors import InputError
 from dss_opf.problem.problem import Problem
-from dss_opf.solvers.relaxation.conic import RelaxationFailed, choose_solver
+from dss_opf.solvers.relaxation.conic import FELL_BACK, RelaxationFailed, Unlicensed, choose_solver
 from dss_opf.solvers.relaxation.layout import Layout
 from dss_opf.solvers.relaxation.program import Answer, Program
 from dss_opf.solvers.relaxation.recovery import Recovered, recover
@@ -131,13 +131,24 @@ def relax(
             "--recovery post (Algorithm 1) has no penalty. Leave out --penalty, or use "
             "--recovery penalty."
         )
-    solver, notes = choose_solver(solver)
+    solver, notes = choose_solver(wanted := solver)
     program = Program(Layout(problem, model), rho_cap=rho_cap)
     run = _Run(program, solver, post)
-    if post or penalty is not None or not program.layout.deltas:
-        found = run.at(penalty or 0.0)
-    else:
-        found = run.search()
+    searched = not post and penalty is None and program.layout.deltas
+    try:
+        found = run.search() if searched else run.at(penalty or 0.0)
+    except Unlicensed:
+        if wanted != "auto":
+            raise
+        again = relax(
+            problem,
+            model=model,
+            recovery=recovery,
+            penalty=penalty,
+            rho_cap=rho_cap,
+            solver="clarabel",
+        )
+        return replace(again, notes=(FELL_BACK, *again.notes))
     if len(program.bent):
         notes.append(
             "Voltage-dependent loads were relaxed to the convex hull of their curves, then held "

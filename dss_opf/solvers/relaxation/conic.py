@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from copy import deepcopy
 from typing import Any
@@ -31,6 +32,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         },
     },
 }
+FELL_BACK = "MOSEK has no working licence, so Clarabel ran."
 
 
 class RelaxationFailed(ArithmeticError):
@@ -41,6 +43,24 @@ class RelaxationFailed(ArithmeticError):
         self.infeasible = infeasible
 
 
+class Unlicensed(InputError):
+    """MOSEK refused to run for want of a licence, which may show only once it has a problem."""
+
+    def __init__(self, lack: str) -> None:
+        super().__init__(f"MOSEK cannot run: {lack}. Mend that, or use --solver clarabel.")
+
+
+def _no_licence(error: Exception) -> str:
+    return (
+        f"it has no working licence ({_code(error)}; put mosek.lic in "
+        "the folder 'mosek' of your home folder, or set MOSEKLM_LICENSE_FILE)"
+    )
+
+
+def _code(error: Exception) -> str:
+    return str(getattr(error, "errno", "")).rpartition(".")[2]
+
+
 def mosek_lacks() -> str | None:
     """What keeps MOSEK from running, if anything. CVXPY lists it with or without a licence."""
     try:
@@ -49,12 +69,11 @@ def mosek_lacks() -> str | None:
         return 'it is not installed (in the clone, run: pip install ".[mosek]")'
     try:
         with mosek.Env() as environment:
-            environment.checkoutlicense(mosek.feature.pts)
+            # The base system, and its extension to conic problems.
+            for feature in (mosek.feature.pts, mosek.feature.pton):
+                environment.checkoutlicense(feature)
     except mosek.Error as error:
-        return (
-            f"it has no working licence ({str(error.errno).rpartition('.')[2]}; put mosek.lic in "
-            "the folder 'mosek' of your home folder, or set MOSEKLM_LICENSE_FILE)"
-        )
+        return _no_licence(error)
     return None
 
 
@@ -66,8 +85,8 @@ def choose_solver(wanted: str) -> tuple[str, list[str]]:
     if lack is None:
         return "mosek", []
     if wanted == "mosek":
-        raise InputError(f"MOSEK cannot run: {lack}. Mend that, or use --solver clarabel.")
-    return "clarabel", ["MOSEK has no working licence, so Clarabel ran."] * ("licence" in lack)
+        raise Unlicensed(lack)
+    return "clarabel", [FELL_BACK] * ("licence" in lack)
 
 
 def run(problem: Any, solver: str) -> None:
@@ -84,7 +103,9 @@ def run(problem: Any, solver: str) -> None:
                 **deepcopy(SETTINGS[solver]),
             )
     except Exception as error:
-        # CVXPY lets MOSEK's own errors through, such as a licence that lapses.
+        # CVXPY lets MOSEK's own errors through.
+        if re.search("licens|flexlm", _code(error)):
+            raise Unlicensed(_no_licence(error)) from None
         if not isinstance(error, cp.SolverError) and type(error).__module__ != "mosek":
             raise
         raise RelaxationFailed(f"The conic solver ({solver}) stopped without a point.") from error

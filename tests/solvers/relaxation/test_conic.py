@@ -30,6 +30,34 @@ def test_without_a_licence_auto_falls_back_and_mosek_says_why(pose):
         relax(pose("series_reactor"), solver="mosek")
 
 
+def test_a_licence_for_linear_problems_alone_is_not_enough(monkeypatch):
+    mosek = pytest.importorskip("mosek")
+
+    def check_out(environment, feature):
+        if feature == mosek.feature.pton:
+            raise mosek.Error(mosek.rescode.err_license_feature, "No such feature.")
+
+    monkeypatch.setattr(mosek.Env, "checkoutlicense", check_out)
+    assert conic.choose_solver("auto") == ("clarabel", [conic.FELL_BACK])
+    monkeypatch.setattr(mosek.Env, "checkoutlicense", lambda *_: None)
+    assert conic.choose_solver("auto") == ("mosek", [])
+
+
+@pytest.mark.parametrize("code", ["err_license_max", "err_size_license_var", "err_flexlm"])
+def test_auto_falls_back_where_the_licence_fails_only_in_the_solve(pose, monkeypatch, code):
+    mosek = pytest.importorskip("mosek")
+
+    def optimize(task):
+        raise mosek.Error(getattr(mosek.rescode, code), "Refused.")
+
+    monkeypatch.setattr(mosek.Env, "checkoutlicense", lambda *_: None)
+    monkeypatch.setattr(mosek.Task, "optimize", optimize)
+    found = relax(pose("series_reactor"), solver="auto")
+    assert (found.solver, found.exact, found.notes[0]) == ("clarabel", True, conic.FELL_BACK)
+    with pytest.raises(InputError, match=f"no working licence .{code}.*--solver clarabel"):
+        relax(pose("series_reactor"), solver="mosek")
+
+
 def test_without_the_package_mosek_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "mosek", None)
     assert conic.choose_solver("auto") == ("clarabel", [])
