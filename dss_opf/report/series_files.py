@@ -16,6 +16,7 @@ import numpy as np
 
 from dss_opf import text
 from dss_opf.errors import InputError, listing
+from dss_opf.problem.series import SeriesStudy
 from dss_opf.report.csv_text import csv_bytes
 from dss_opf.report.files import COMMON_FILES, held_inputs, json_text
 from dss_opf.report.folder import OutputFolder
@@ -25,6 +26,8 @@ from dss_opf.studies.series.outcome import SeriesOutcome
 from dss_opf.studies.series.parts import Part
 
 FORMAT = 2
+# Parts of every format from this one on are resumed. It is that of a run that names none.
+_OLDEST_FORMAT = 2
 TABLES = ("steps", "storage", "positions", "service_voltages")
 # A folder of Parquet files reads as one table.
 _FOLDERS = ("parts/", *(f"{name}.parquet/" for name in NAMES))
@@ -54,7 +57,7 @@ class PartFolder:
             directory = tempfile.mkdtemp(prefix="dss-opf-")
             weakref.finalize(self, shutil.rmtree, directory, ignore_errors=True)
         self.folder = folder = OutputFolder(Path(directory).absolute())
-        self._identity = {"format": FORMAT, "version": version("dss-opf"), **job.identity()}
+        self._identity = {"parts_format": FORMAT, "version": version("dss-opf"), **job.identity()}
         folder.check(FILES)
         inputs = _held_inputs(folder, job)
         self._finished: list[range] = []
@@ -72,13 +75,22 @@ class PartFolder:
             folder.write_bytes(_RUN, json_text(self._identity).encode(), durable=True)
 
     def _resumes(self) -> bool:
-        """Whether the folder's parts are this job's. Another job's unfinished ones are refused."""
+        """Whether the folder's parts are this job's. Another job's unfinished ones are refused.
+
+        What an earlier release left unfinished is resumed; what it finished is worked out anew.
+        """
         folder = self.folder
         if not folder.owns(_RUN):
             return False
-        earlier = json.loads((folder.path / _RUN).read_bytes())
-        changed = [key for key, value in self._identity.items() if earlier.get(key) != value]
-        if changed and not folder.owns("summary.json") and len(folder.files("parts")) > 1:
+        earlier = {"parts_format": _OLDEST_FORMAT, **json.loads((folder.path / _RUN).read_bytes())}
+        # An option that the earlier release did not have stood at its default.
+        defaults = {k: json.dumps(v) for k, v in SeriesStudy().model_dump(mode="json").items()}
+        changed = [k for k, v in self._identity.items() if earlier.get(k, defaults.get(k)) != v]
+        if folder.owns("summary.json"):
+            return not changed
+        if earlier["parts_format"] in range(_OLDEST_FORMAT, FORMAT + 1):
+            changed = [key for key in changed if key not in ("parts_format", "version")]
+        if changed and len(folder.files("parts")) > 1:
             raise InputError(
                 f"{folder.path} holds an unfinished run, and these have changed since: "
                 f"{listing(changed)}. Put them back to resume it, add --restart to discard it, "
