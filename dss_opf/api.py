@@ -16,6 +16,7 @@ from dss_opf.report import (
     solve_report,
     validation_report,
 )
+from dss_opf.report.lock import claimed
 from dss_opf.report.series_files import PartFolder
 from dss_opf.report.shown import Shown
 from dss_opf.studies.hosting.outcome import HostingOutcome
@@ -101,9 +102,10 @@ def series(
     steps are kept in that folder as they finish, the results are written there, and the same call
     resumes a run that was interrupted, unless `restart` is true.
     """
-    result = _series(feeder, study, out, restart, progress, options)
-    if out is not None:
-        result.write(out)
+    with claimed(out):
+        result = _series(feeder, study, out, restart, progress, options)
+        if out is not None:
+            result._write(out)
     return result
 
 

@@ -38,16 +38,17 @@ def run(
     from dss_opf.cli.progress import watching
     from dss_opf.report.files import json_text
     from dss_opf.report.folder import OutputFolder
+    from dss_opf.report.lock import claimed
 
-    if out is not None:
-        OutputFolder(out).check(files)
     try:
         # Whatever a library prints must not end up among the JSON.
-        with watching(quiet) as progress, redirect_stdout(sys.stderr):
+        with claimed(out), watching(quiet) as progress, redirect_stdout(sys.stderr):
+            if out is not None:
+                OutputFolder(out).check(files)
             result = work(progress)
             if out is not None:
                 progress("write", 0, 0)
-                result.write(out)
+                result._write(out)
     except KeyboardInterrupt:
         _complain("Interrupted." + " The same command resumes it." * (resumes and out is not None))
         sys.exit(INTERRUPTED)

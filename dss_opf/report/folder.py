@@ -8,7 +8,6 @@ import io
 import json
 import os
 import re
-import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,19 +18,20 @@ import pandas as pd
 from dss_opf import text
 from dss_opf.errors import InputError
 from dss_opf.report.csv_text import csv_bytes
+from dss_opf.report.swap import UNFINISHED, discard, require_free, scratch_file, swap
 
 # One JSON object a line, for each content that we have put under each name. A line is added
 # before its file appears, so whenever we are killed, every file of ours is known as ours.
 MANIFEST = ".dss-opf-files.jsonl"
 _FORMAT = 1
-_UNFINISHED = ".dss-opf-unfinished-"
 _NAME = re.compile(r"(\w[\w.=-]*/)?\w[\w.=-]*")
 
 
 class OutputFolder:
     """Writes files named like `summary.json` or `voltages/000001.parquet`.
 
-    A file is ours if we wrote it and nobody has changed it since. One process writes at a time.
+    A file is ours if we wrote it and nobody has changed it since.
+    Its writer holds `lock.claimed`.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -47,7 +47,7 @@ class OutputFolder:
 
     def check(self, names: Iterable[str] = ()) -> None:
         """Refuse now, before the work, what writing these files or sub-folders would refuse."""
-        with self._explained():
+        with explained(self.path):
             for name in names:
                 inside = name.rstrip("/")
                 if (self.path / inside).is_dir() and (name.endswith("/") or "." not in name):
@@ -56,23 +56,24 @@ class OutputFolder:
                             self._refuse_if_not_ours(f"{inside}/{entry}")
                 else:
                     self._refuse_if_not_ours(inside)
+                    if (self.path / inside).exists():
+                        require_free(self.path / inside)
             existing = self.path.absolute()
             while not os.path.lexists(existing) and existing != existing.parent:
                 existing = existing.parent
             # Only a trial tells, on a network share or on Windows.
-            trial = existing / f"{_UNFINISHED}{secrets.token_hex(8)}"
+            trial = scratch_file(existing)
             try:
                 trial.write_bytes(b"trial")
             finally:
-                with suppress(OSError):
-                    trial.unlink()
+                discard(trial)
 
     def owns(self, name: str) -> bool:
         """Whether this file exists just as we wrote it."""
         path = self.path / name
         if name not in self._digests or path.is_symlink() or not path.is_file():
             return False
-        with self._explained(), path.open("rb") as file:
+        with explained(self.path), path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest() in self._digests[name]
 
     def files(self, subfolder: str = "") -> list[str]:
@@ -86,19 +87,18 @@ class OutputFolder:
         """Write a file, whole or in pieces. A `durable` one is on the disk itself on return."""
         if not _NAME.fullmatch(name):
             raise ValueError(f"{name!r} is not a name for a result file")
-        with self._explained():
+        with explained(self.path):
             self._refuse_if_not_ours(name)
             self.path.mkdir(parents=True, exist_ok=True)
-            unfinished = self.path / f"{_UNFINISHED}{secrets.token_hex(8)}"
+            unfinished = scratch_file(self.path)
             try:
                 staged = {name: (unfinished, _write(unfinished, "xb", content, durable))}
                 if self._staged is None:
-                    self._publish(staged, durable)
+                    self._publish(staged, [], durable)
                 else:
                     self._staged.update(staged)
             except BaseException:
-                with suppress(OSError):
-                    unfinished.unlink()
+                discard(unfinished)
                 raise
         return self.path / name
 
@@ -118,52 +118,59 @@ class OutputFolder:
     def replacing(self, keep: Iterable[str] = ()) -> Iterator[OutputFolder]:
         """Replace an earlier run's files, but for `keep`, by those written in this block.
 
-        Nothing changes unless the block ends well, so a full disk leaves the old results whole.
+        Nothing changes unless the block ends well, so a full disk or a file that another program
+        holds leaves the old results whole.
         """
         staged: dict[str, tuple[Path, str]] = {}
         self._staged = staged
         try:
             yield self
-            with self._explained():
-                self._publish(staged, durable=False)
+            self._replace_all(staged, keep)
         finally:
             self._staged = None
             for unfinished, _ in staged.values():
-                with suppress(OSError):
-                    unfinished.unlink()
-        self.remove_stale([*staged, *keep])
+                discard(unfinished)
 
     def remove_stale(self, keep: Iterable[str] = ()) -> None:
         """Delete our files, but for these files and sub-folders, and what a kill left behind."""
-        kept = {name.rstrip("/") for name in keep}
-        with self._explained():
-            for name in [n for n in self._digests if not kept & {n, n.partition("/")[0]}]:
-                if self.owns(name):
-                    (self.path / name).unlink()
-                    if "/" in name:
-                        with suppress(OSError):
-                            (self.path / name).parent.rmdir()
-                del self._digests[name]
+        self._replace_all({}, keep)
+
+    def _replace_all(self, staged: dict[str, tuple[Path, str]], keep: Iterable[str]) -> None:
+        kept = {name.rstrip("/") for name in (*keep, *staged)}
+        stale = [name for name in self._digests if not kept & {name, name.partition("/")[0]}]
+        with explained(self.path):
+            self._publish(staged, [name for name in stale if self.owns(name)], durable=False)
+        for name in stale:
+            del self._digests[name]
+        # The results stand. A manifest that lists too much, or a scratch file, does them no harm.
+        with suppress(OSError):
             if (self.path / MANIFEST).exists():
                 lines = [_entry(n, d) for n, digests in self._digests.items() for d in digests]
-                unfinished = self.path / f"{_UNFINISHED}{secrets.token_hex(8)}"
+                unfinished = scratch_file(self.path)
                 _write(
                     unfinished, "xb", b"".join(lines), durable=any("/" in n for n in self._digests)
                 )
                 os.replace(unfinished, self.path / MANIFEST)
-            for unfinished in self.path.glob(f"{_UNFINISHED}*"):
-                unfinished.unlink()
+        for unfinished in self.path.glob(f"{UNFINISHED}*"):
+            discard(unfinished)
 
-    def _publish(self, staged: dict[str, tuple[Path, str]], durable: bool) -> None:
-        if not staged:
-            return
-        lines = b"".join(_entry(name, digest) for name, (_, digest) in staged.items())
-        _write(self.path / MANIFEST, "ab", lines, durable)
-        for name, (unfinished, digest) in staged.items():
-            self._digests[name].add(digest)
-            (self.path / name).parent.mkdir(exist_ok=True)
-            os.replace(unfinished, self.path / name)
-            self._digests[name] = {digest}
+    def _publish(
+        self, staged: dict[str, tuple[Path, str]], stale: list[str], durable: bool
+    ) -> None:
+        manifest = self.path / MANIFEST
+        size = manifest.stat().st_size if manifest.exists() else 0
+        if staged:
+            lines = b"".join(_entry(name, digest) for name, (_, digest) in staged.items())
+            _write(manifest, "ab", lines, durable)
+        try:
+            swap(self.path, {name: path for name, (path, _) in staged.items()}, stale)
+        except OSError:
+            # Only a file that could not be put back still needs its new line.
+            with suppress(OSError):
+                if all(self.owns(name) or not (self.path / name).exists() for name in staged):
+                    os.truncate(manifest, size) if size else manifest.unlink()
+            raise
+        self._digests.update({name: {digest} for name, (_, digest) in staged.items()})
 
     def _refuse_if_not_ours(self, name: str) -> None:
         path = self.path / name
@@ -177,25 +184,31 @@ class OutputFolder:
                 file=str(path),
             )
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                problem = "the disk is full. Free some space"
-            elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
-                problem = "it is read-only, or a file in it is open in another program. Close that"
-            elif error.errno in (errno.ENOTDIR, errno.EEXIST):
-                problem = "a file is in the way of the folder. Move it"
-            else:
-                problem = f"{error.strerror}. Mend that"
-            raise InputError(
-                text.for_terminal(
-                    f"Cannot write to {self.path}: {problem}, or choose another --out."
-                ),
-                file=str(self.path),
-            ) from None
+
+@contextmanager
+def explained(folder: Path) -> Iterator[None]:
+    """Turn a failure to write in this folder into a message with its remedy."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            problem = "the disk is full. Free some space"
+        elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS, errno.EBUSY):
+            paths = (Path(str(path)) for path in (error.filename, error.filename2) if path)
+            held = next((p.name for p in paths if p.is_file() and p.name[0] != "."), None)
+            problem = (
+                f"{held} is read-only, or open in another program. Close that"
+                if held
+                else "it is read-only, or a file in it is open in another program. Close that"
+            )
+        elif error.errno in (errno.ENOTDIR, errno.EEXIST):
+            problem = "a file is in the way of the folder. Move it"
+        else:
+            problem = f"{error.strerror}. Mend that"
+        raise InputError(
+            text.for_terminal(f"Cannot write to {folder}: {problem}, or choose another --out."),
+            file=str(folder),
+        ) from None
 
 
 def _entry(name: str, digest: str) -> bytes:

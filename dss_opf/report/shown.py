@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from dss_opf.errors import InputError, did_you_mean
+from dss_opf.report.lock import claimed
 from dss_opf.report.page import fragment
 from dss_opf.report.plots import Figure
 from dss_opf.report.story import Story
@@ -26,6 +27,11 @@ class Shown:
 
     def write(self, directory: str | os.PathLike[str]) -> Path:
         """Write the summary, the tables and `report.html` to a folder, and return its path."""
+        with claimed(directory):
+            return self._write(directory)
+
+    def _write(self, directory: str | os.PathLike[str]) -> Path:
+        """As `write`, for a run that has claimed the folder already."""
         return self._report.write(self, Path(directory))
 
     def figures(self) -> dict[str, Any]:
