@@ -17,6 +17,9 @@ MAX_CONDUCTORS = 48
 MAX_SHAPE_POINTS = 40_000_000
 # A script's own iteration counts are cut to this, so that its solves end.
 MAX_SCRIPT_ITERATIONS = 1_000
+# What the engine's process may take: memory, and processor time for one command of a script.
+MAX_ENGINE_BYTES = 8_000_000_000
+MAX_COMMAND_SECONDS, MAX_COMMAND_SECONDS_PER_MB = 30, 30
 MAX_TABLE_ROWS = 5_000_000
 MAX_STEPS = 2_000_000
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from dss_opf.cli.options import (
     CONTROLS,
+    INSTANT,
     LIMITS,
     FeederArgument,
     Json,
@@ -34,7 +35,7 @@ OWN = flags(
 # fmt: on
 
 
-@with_flags(OWN, LIMITS, CONTROLS)
+@with_flags(OWN, LIMITS, INSTANT, CONTROLS)
 def hosting(
     feeder: FeederArgument,
     study: StudyFile = None,

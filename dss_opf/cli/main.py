@@ -7,6 +7,7 @@ import typer
 import dss_opf
 from dss_opf.cli import hosting, series, snapshot
 from dss_opf.cli.terminal import guarded
+from dss_opf.opendss import process
 
 app = typer.Typer(
     add_completion=False,
@@ -48,6 +49,7 @@ def _root(
 
     Exit code: 0 if OpenDSS confirms the result, 1 if not, 2 for bad input.
     """
+    process.start()
 
 
 def main(arguments: list[str] | None = None) -> None:

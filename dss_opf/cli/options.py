@@ -101,6 +101,11 @@ CONTROLS = flags(
     ("local_controls", str, "WORD", "frozen (default) or live: whether the feeder's own controls "
      "keep acting on devices that we do not set."),
 )
+INSTANT = flags(
+    ("hour", float, "H", "Take the circuit's shapes at this hour of OpenDSS's clock, in place of "
+     "the snapshot: hour 9 is point 9 of an hourly shape."),
+    ("mode", str, "WORD", "daily or yearly: the shapes that --hour reads, if it has both."),
+)
 LIMITS = flags(
     ("vmin", float, "PU", "The lowest voltage. Default: 0.95."),
     ("vmax", float, "PU", "The highest voltage. Default: 1.05."),
@@ -140,4 +145,4 @@ TABLES = flags(
     ("dates", str, "WORD", "day-first or month-first, where a table leaves doubt."),
 )
 # fmt: on
-STUDY = [*CONTROLS, *LIMITS, *OBJECTIVE, *METHOD, *RELAXATION, *TABLES]
+STUDY = [*CONTROLS, *LIMITS, *INSTANT, *OBJECTIVE, *METHOD, *RELAXATION, *TABLES]

@@ -7,6 +7,7 @@ import typer
 
 from dss_opf.cli.options import (
     CONTROLS,
+    INSTANT,
     LIMITS,
     OBJECTIVE,
     STUDY,
@@ -65,6 +66,7 @@ def solve(
 
 @with_flags(
     LIMITS,
+    INSTANT,
     CONTROLS,
     OBJECTIVE,
     TABLES,

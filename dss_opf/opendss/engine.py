@@ -14,7 +14,8 @@ from opendssdirect import DSSException
 
 from dss_opf import size_limits, text
 from dss_opf.errors import InputError, did_you_mean
-from dss_opf.opendss import control_state, preflight
+from dss_opf.opendss import child, control_state, size
+from dss_opf.opendss.clock import instant_commands
 from dss_opf.opendss.contexts import empty_context, safe_flags
 from dss_opf.opendss.script import Script
 from dss_opf.opendss.script_reader import Block, Place
@@ -40,6 +41,11 @@ class Circuit:
         self.notes: list[str] = list(script.notes)
         # Plain OpenDSS commands that turn the script as written into this circuit.
         self.setup: list[str] = []
+        script_mb = sum(len(block.text) for block in script.blocks) / 1e6
+        script_mb += sum(map(len, script.data.values())) / 1e6
+        self._patience_s = (
+            size_limits.MAX_COMMAND_SECONDS + size_limits.MAX_COMMAND_SECONDS_PER_MB * script_mb
+        )
 
     def run(self, commands: Iterable[str]) -> None:
         """Send commands of our own making."""
@@ -81,19 +87,18 @@ class Circuit:
                     Path(folder, name).write_bytes(content)
                 self.dss.Basic.DataPath(folder)
                 duplicates: list[str] = []
-                for block in script.blocks:
+                for block in _lines(script.blocks) if child.by_line() else script.blocks:
+                    child.working_on(*block.start, self._patience_s)
                     if block.text in (b"calcvoltagebases\n", b"solve\n"):
-                        self._check_before_solve()
+                        self._check_size()
                     elif block.text.startswith(b"reduce") and not self._has_meter():
                         raise block.start.error(
                             "Reduce works on a meter's zone. Add an EnergyMeter."
                         )
                     self._send(block, duplicates)
+                child.working_on(seconds=self._patience_s)
         except OSError as error:
-            raise InputError(
-                f"Cannot write to the temporary folder ({error.strerror}). "
-                "Free some space, or point TMPDIR or TEMP at another folder."
-            ) from None
+            raise child.no_scratch(error) from None
         if duplicates:
             more = f" So were {len(duplicates) - 1} more." if len(duplicates) > 1 else ""
             self.notes.append(text.for_terminal(duplicates[0] + more))
@@ -143,22 +148,17 @@ class Circuit:
         path = str(self.script.path)
         return InputError(text.for_terminal(f"{path}: {message}"), file=path)
 
-    def _check_before_solve(self) -> None:
-        if not self.dss.Basic.NumCircuits():
-            return
-        try:
-            problem = next(preflight.problems(self.dss), None)
-        except DSSException as error:
-            problem = _quoted(error)
-        if problem:
-            raise self._error(problem)
+    def _check_size(self) -> None:
+        if self.dss.Basic.NumCircuits():
+            self.dss.Command("MakeBusList")
+            size.check_nodes(self.script, self.dss.Circuit.NumNodes())
 
     def _check(self) -> None:
         """Refuse a loaded script that there is no sense in solving."""
         dss, facts = self.dss, self.script.facts
         if not dss.Basic.NumCircuits():
             raise self._error("defines no circuit. Name the master file, which has New Circuit.")
-        self._check_before_solve()
+        self._check_size()
         if dss.Solution.LoadModel() == _ADMITTANCE_LOADS:
             raise self._error("Set LoadModel=Admittance is not supported. Give the loads model=2.")
         if facts.frozen_after_study and (dss.RegControls.Count() or dss.CapControls.Count()):
@@ -177,6 +177,9 @@ class Circuit:
         options = [SETTLE[0]]
         if self.script.source_pu is not None:
             options.append(f"Edit Vsource.source pu={self.script.source_pu!r}")
+        if self.script.instant:
+            commands, notes = instant_commands(dss, *self.script.instant)
+            options, self.notes = [*commands, *options], [*self.notes, *notes]
         if dss.Solution.ControlMode() not in (_CONTROLS_OFF, _CONTROLS_STATIC):
             options.append("Set ControlMode=static")
         try:
@@ -216,6 +219,12 @@ class Circuit:
         self.setup += [*bases, *options, "Solve"]
 
 
+def _lines(blocks: Iterable[Block]) -> Iterator[Block]:
+    for block in blocks:
+        for number, line in enumerate(block.text.splitlines(keepends=True), block.start.line):
+            yield block._replace(start=block.start._replace(line=number), text=line)
+
+
 def _quoted(error: DSSException) -> str:
     message = error.args[1].partition("[file: ")[0]
     return f"OpenDSS says: {' '.join(message.split())}"
@@ -242,7 +251,10 @@ def _script_error(place: Place, number: int, message: str) -> InputError:
 
 @contextmanager
 def open_circuit(script: Script) -> Iterator[Circuit]:
-    """The script as written, then one snapshot solve with its own controls live."""
+    """The script as written, then one snapshot solve with its own controls live.
+
+    This runs the engine in the calling process, so it is for the child: see `process`.
+    """
     with empty_context() as dss:
         circuit = Circuit(dss, script)
         with safe_flags():

@@ -6,20 +6,25 @@ a circuit of its own, and the nominal powers follow from what the devices draw t
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.curves import Curves
-from dss_opf.network.feeder import Network
+from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.parts import Devices
 from dss_opf.network.profiles import nominal_kva
-from dss_opf.opendss.branches import read_sources
+from dss_opf.opendss.branches import SOURCE_KINDS, read_sources
 from dss_opf.opendss.bulk import Elements, node_volts
-from dss_opf.opendss.playback import Playback
-from dss_opf.opendss.profiles import SOURCES
-from dss_opf.opendss.replay import Meter, Reading
+from dss_opf.opendss.playback import Playback, Programme
+from dss_opf.opendss.process import remote
+from dss_opf.opendss.profiles import Profile
+from dss_opf.opendss.replay import Meter, Reading, loaded
+from dss_opf.opendss.script import Script
 
 # A PV system's state variables, and the load model that has CVR exponents.
 _PANEL_KW, _EFFICIENCY = 2, 4
@@ -53,7 +58,7 @@ class Forecast:
         self._cut_in_kw = np.maximum(pv.floats("%cutin"), pv.floats("%cutout")) / 100 * kva
         self._cap_kw = np.minimum(pv.floats("pmpp") * pv.floats("%pmpp") / 100, kva)
         self._always_vars = pv.ints("varfollowinverter") == 0
-        sources = [Elements(dss, kind) for kind in SOURCES]
+        sources = [Elements(dss, kind) for kind in SOURCE_KINDS]
         self._shaped_source = any(any(s.texts("daily") + s.texts("yearly")) for s in sources)
         self._shaped_cvr = any(self._loads.texts("cvrcurve"))
 
@@ -75,22 +80,29 @@ class Forecast:
         ranges["kw_min"][battery_rows] = -ranges["kw_max"][battery_rows]
         return replace(own, **ranges)
 
-    def play(self, step: int) -> Instant:
-        """Play a step, which must be one that the playback can reach."""
-        playback, network = self.playback, self._network
+    def follow(self, step: int, profiles: Mapping[str, Profile]) -> None:
+        """Have some elements follow profiles from a step on."""
+        self.playback.seek(step)
+        self.playback.follow(profiles)
+
+    def play(self, steps: Iterable[int]) -> list[tuple[dict[str, Any], Reading, list[int]]]:
+        """Play steps that the playback can reach. Of each one's network, only what differs."""
+        with np.errstate(all="ignore"):  # A step that diverges is full of overflows.
+            return [self._play(step) for step in steps]
+
+    def _play(self, step: int) -> tuple[dict[str, Any], Reading, list[int]]:
+        playback, changes = self.playback, dict[str, Any]()
         playback.seek(step)
         before = self._meter.read(playback.solve())
         if self._shaped_source:
-            network = replace(network, sources=read_sources(playback.dss, node_volts(playback.dss)))
+            changes["sources"] = read_sources(playback.dss, node_volts(playback.dss))
         if self._shaped_cvr:
-            network = replace(network, curves=self._curves_now())
+            changes["curves"] = self._curves_now()
+        network = replace(self._network, **changes) if changes else self._network
         kva = nominal_kva(network, before.v_pu, self._sign * before.delivered_kva)
+        changes["devices"] = self._devices_at(kva.real, kva.imag)
         live = playback.programme.live
-        return Instant(
-            replace(network, devices=self._devices_at(kva.real, kva.imag)),
-            before,
-            playback.positions(self._tracked) if live else self._positions,
-        )
+        return changes, before, playback.positions(self._tracked) if live else self._positions
 
     def _devices_at(self, kw: ndarray, kvar: ndarray) -> Devices:
         own = self._network.devices
@@ -121,3 +133,27 @@ class Forecast:
         exponents = network.curves.exponents.copy()
         exponents[:, :, -1] = cvr[network.legs.device]
         return replace(network.curves, exponents=exponents)
+
+
+def instants(forecast: Forecast, network: Network, steps: list[int]) -> list[Instant]:
+    """Some steps of a forecast, on networks that share with `network` all that does not vary."""
+    return [
+        Instant(replace(network, **changes), before, positions)
+        for changes, before, positions in forecast.play(steps)
+    ]
+
+
+@contextmanager
+def _opened(
+    script: Script, network: Network, programme: Programme, tracked: list[str]
+) -> Iterator[Forecast]:
+    with loaded(script, network) as replay:
+        yield Forecast(Playback(replay, programme), tracked)
+
+
+def open_forecast(
+    feeder: Feeder, programme: Programme, tracked: list[str]
+) -> AbstractContextManager[Forecast]:
+    """A feeder's script, loaded afresh in the engine's process and ready for its first step."""
+    script, network = feeder.script, feeder.network
+    return remote(Forecast, script.path, _opened, script, network, programme, tracked)

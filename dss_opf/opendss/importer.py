@@ -16,9 +16,12 @@ from dss_opf.network.parts import GROUND, Branches, Buses, Devices, Legs, Nodes,
 from dss_opf.opendss import branches as branch_reader
 from dss_opf.opendss import devices as device_reader
 from dss_opf.opendss.bulk import Elements, bus_values, node_volts
+from dss_opf.opendss.clock import with_shaped_loads
 from dss_opf.opendss.devices import DeviceClass, require
 from dss_opf.opendss.engine import Circuit, open_circuit
+from dss_opf.opendss.process import call, remote
 from dss_opf.opendss.script import Script
+from dss_opf.opendss.size import check_nodes
 
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
 # How far a device's power by our curves may lie from OpenDSS's, over its nominal power.
@@ -29,13 +32,18 @@ MISRATED = 0.25
 
 def import_feeder(script: Script) -> Feeder:
     """Load a script and read its circuit."""
-    with open_circuit(script) as circuit:
-        try:
-            return read_circuit(circuit)
-        except InputError as error:
-            raise InputError(
-                f"{script.path}: {error}", file=str(script.path), element=error.element
-            ) from None
+    check_nodes(script)
+    with remote(Circuit, script.path, open_circuit, script) as circuit:
+        return replace(call(circuit, _imported), script=script)
+
+
+def _imported(circuit: Circuit) -> Feeder:
+    path = circuit.script.path
+    try:
+        # The caller has the script already.
+        return replace(read_circuit(circuit), script=None)
+    except InputError as error:
+        raise InputError(f"{path}: {error}", file=str(path), element=error.element) from None
 
 
 def read_circuit(circuit: Circuit) -> Feeder:
@@ -93,6 +101,8 @@ def read_circuit(circuit: Circuit) -> Feeder:
         dss.Solution.Frequency(),
         np.flatnonzero(every.balanced[fed[every.device]]).reshape(-1, 3),
     )
+    if circuit.script.instant:
+        network = with_shaped_loads(network, v_pu, drawn_kva[fed])
     _check_devices(network, v_pu, drawn_kva[fed])
     notes = (*circuit.notes, *_left_out(dss, network, every.devices.name[~fed]))
     network = replace(network, capacitors=branch_reader.read_capacitors(dss, branches))

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
 
+from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.parts import with_ground
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss.commands import Commands, freeze_commands
-from dss_opf.opendss.replay import Meter, Reading, Replay
+from dss_opf.opendss.process import remote
+from dss_opf.opendss.replay import Meter, Reading, Replay, loaded
+from dss_opf.opendss.script import Script
 from dss_opf.text import for_dss
 
 _TOLERANCE = 1e-9
@@ -116,3 +121,14 @@ class Bench:
         new = powers[len(powers) - len(self._placed) :]
         own = setpoints.take(~np.isin(np.arange(len(setpoints)), new))
         return own, setpoints.kw[new] + 1j * setpoints.kvar[new]
+
+
+@contextmanager
+def _opened(script: Script, network: Network) -> Iterator[Bench]:
+    with loaded(script, network) as replay:
+        yield Bench(replay)
+
+
+def open_bench(feeder: Feeder) -> AbstractContextManager[Bench]:
+    """A feeder's script, loaded afresh in the engine's process."""
+    return remote(Bench, feeder.script.path, _opened, feeder.script, feeder.network)

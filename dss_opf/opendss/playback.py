@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -16,10 +16,13 @@ from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss import live
 from dss_opf.opendss.branches import steps_closed
 from dss_opf.opendss.bulk import Elements, node_volts
+from dss_opf.opendss.clock import clock_options
 from dss_opf.opendss.commands import stood_for
 from dss_opf.opendss.control_state import restoring_commands
+from dss_opf.opendss.process import remote
 from dss_opf.opendss.profiles import Profile, profile_commands
-from dss_opf.opendss.replay import Reading, Replay, open_replay
+from dss_opf.opendss.replay import Reading, Replay, loaded
+from dss_opf.opendss.script import Script
 from dss_opf.text import for_dss
 
 _CONTROLS_UNSETTLED = 485
@@ -39,6 +42,17 @@ class Programme:
     start_hour: float = 0.0  # the clock when the first step begins
 
 
+@dataclass(frozen=True, eq=False)
+class PlayedStep:
+    """What OpenDSS made of one step's setpoints."""
+
+    reading: Reading
+    unsettled: bool  # whether the controls were still moving when it ended
+    before_kwh: ndarray  # in the batteries that were asked about
+    stored_kwh: ndarray
+    script_lines: list[str]
+
+
 class Playback:
     """A circuit that plays a step at a time. Steps count from 0, and `played` is the next one."""
 
@@ -51,6 +65,8 @@ class Playback:
         # `Set Mode` resets the controls, so what they have done is put back after it.
         restoring, off = restoring_commands(dss), dss.Solution.ControlMode() == _CONTROLS_OFF
         mode = f"Set Mode={programme.mode} Number=1 StepSize={programme.step_s:.15g}s"
+        if programme.start_hour:
+            mode += f" {clock_options(programme.start_hour)}"
         self.follow(programme.profiles)
         replay.send([mode, *restoring])
         if programme.live:
@@ -66,7 +82,9 @@ class Playback:
 
     def follow(self, profiles: Mapping[str, Profile]) -> None:
         """Have some elements follow profiles in place of their shapes."""
-        self.replay.send(profile_commands(self.dss, profiles, self.programme.step_s))
+        self.replay.send(
+            profile_commands(self.dss, profiles, self.programme.step_s, self.programme.start_hour)
+        )
 
     def seek(self, step: int) -> None:
         """Go on to a later step. A circuit with a memory plays those on the way."""
@@ -82,7 +100,9 @@ class Playback:
 
     def set_clock(self, step: int) -> None:
         """Make a step the next one, whatever the circuit remembers."""
-        hours, seconds = divmod(step * self.programme.step_s, 3600)
+        hours, seconds = divmod(
+            3600 * self.programme.start_hour + step * self.programme.step_s, 3600
+        )
         self.dss.Solution.Hour(int(hours))
         self.dss.Solution.Seconds(seconds)
         self.played = step
@@ -102,10 +122,26 @@ class Playback:
                 ]
             )
 
-    def run(self, setpoints: Setpoints) -> Reading:
-        """Play the next step with these setpoints."""
+    @property
+    def script_lines(self) -> list[str]:
+        """What brings plain OpenDSS from the user's script to the present state."""
+        return self.replay.script_lines
+
+    def restoring_commands(self) -> list[str]:
+        """The commands that bring another playback's controls to the state of this one's."""
+        return restoring_commands(self.dss)
+
+    def restore(self, commands: list[str], step: int) -> None:
+        """Take on another playback's state, and make a step the next one."""
+        self.replay.circuit.run(commands)
+        self.set_clock(step)
+
+    def run(self, setpoints: Setpoints, batteries: Sequence[str] = ()) -> PlayedStep:
+        """Play the next step with these setpoints, and follow the energy in some batteries."""
+        before_kwh = self.stored_kwh(batteries)
         self.replay.apply(setpoints)
-        return self.replay.read(self.solve())
+        reading, lines = self.replay.read(self.solve()), self.replay.value_lines
+        return PlayedStep(reading, self.unsettled, before_kwh, self.stored_kwh(batteries), lines)
 
     def solve(self) -> bool:
         """Play the next step, and say whether it converged."""
@@ -143,7 +179,7 @@ class Playback:
     def _batteries(self) -> Elements:
         return Elements(self.dss, "storage")
 
-    def stored_kwh(self, names: ndarray) -> ndarray:
+    def stored_kwh(self, names: Sequence[str]) -> ndarray:
         """What OpenDSS has in the named batteries now."""
         if not len(names):
             return np.zeros(0)
@@ -168,7 +204,11 @@ class Playback:
 
 
 @contextmanager
-def open_playback(feeder: Feeder, programme: Programme) -> Iterator[Playback]:
-    """A feeder's script, loaded afresh and ready for its first step."""
-    with open_replay(feeder) as replay:
+def _opened(script: Script, network: Network, programme: Programme) -> Iterator[Playback]:
+    with loaded(script, network) as replay:
         yield Playback(replay, programme)
+
+
+def open_playback(feeder: Feeder, programme: Programme) -> AbstractContextManager[Playback]:
+    """A feeder's script, loaded afresh in the engine's process and ready for its first step."""
+    return remote(Playback, feeder.script.path, _opened, feeder.script, feeder.network, programme)

@@ -1,8 +1,9 @@
-"""What a circuit holds for a time series: its shapes and its batteries. And shapes of our own."""
+"""What a time series needs of a circuit: a survey of it, and shapes of our own."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,58 +12,22 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError
 from dss_opf.network.storage import Batteries
+from dss_opf.opendss.branches import SOURCE_KINDS
 from dss_opf.opendss.bulk import Elements
 from dss_opf.opendss.commands import stood_for
 from dss_opf.opendss.devices import KINDS, require
+from dss_opf.opendss.replay import Replay
+from dss_opf.opendss.shapes import Shapes, read_shapes
 from dss_opf.text import for_dss
 
-SOURCES = ("vsource", "isource")
-_FIXED = 1  # a load's or a generator's status
-
-
-@dataclass(frozen=True)
-class Shapes:
-    """The LoadShapes that a circuit's elements follow."""
-
-    daily: dict[str, str]  # by element
-    yearly: dict[str, str]
-    interval_s: dict[str, float]  # by shape; 0 for one with hours of its own
-    length_s: dict[str, float]
-    actual: frozenset[str]  # shapes in kW, not multipliers
-    elements: tuple[str, ...]  # all that could follow a shape
-    fixed: frozenset[str]  # those that ignore any
-
-    def followed(self, mode: str) -> dict[str, str]:
-        """Each element's shape in a mode. In yearly mode, all but generators fall back on daily."""
-        if mode == "daily":
-            return self.daily
-        fallback = {e: s for e, s in self.daily.items() if not e.startswith("generator.")}
-        return {**fallback, **self.yearly}
-
-
-def read_shapes(dss: Any) -> Shapes:
-    """Survey a loaded circuit."""
-    used: dict[str, dict[str, str]] = {"daily": {}, "yearly": {}}
-    names, fixed = [], set()
-    for kind in (*KINDS, *SOURCES):
-        elements = Elements(dss, kind)
-        names += list(elements.names)
-        if kind in ("load", "generator"):
-            fixed |= set(elements.names[elements.ints("status") == _FIXED])
-        for mode, shapes in used.items():
-            pairs = zip(elements.names, elements.texts(mode), strict=True)
-            shapes |= {name: shape.lower() for name, shape in pairs if shape and name not in fixed}
-    interval_s, length_s, actual = {}, {}, set()
-    for name in {*used["daily"].values(), *used["yearly"].values()}:
-        shape = dss.LoadShape
-        shape.Name(name)
-        interval_s[name] = round(shape.SInterval(), 6)
-        length_s[name] = interval_s[name] * shape.Npts() or 3600 * max(shape.TimeArray())
-        actual |= {name} if shape.UseActual() else set()
-    return Shapes(
-        used["daily"], used["yearly"], interval_s, length_s, frozenset(actual), tuple(names),
-        frozenset(fixed),
-    )  # fmt: skip
+_OWN_CONTROLS = (
+    "regcontrol",
+    "capcontrol",
+    "invcontrol",
+    "expcontrol",
+    "storagecontroller",
+    "gendispatcher",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,19 +39,27 @@ class Profile:
     actual: bool = False
 
 
-def profile_commands(dss: Any, profiles: Mapping[str, Profile], step_s: float) -> list[str]:
+def profile_commands(
+    dss: Any, profiles: Mapping[str, Profile], step_s: float, start_hour: float
+) -> list[str]:
     """Define each profile as a LoadShape, and have its elements, or their stand-ins, follow it."""
     if not profiles:
         return []
     present: dict[str, list[str]] = {}
-    for name in Elements(dss, *KINDS, *SOURCES).names:
+    for name in Elements(dss, *KINDS, *SOURCE_KINDS).names:
         present.setdefault(stood_for(name)[0], []).append(name)
     lines = []
     for number, profile in enumerate(profiles.values(), len(dss.LoadShape.AllNames())):
-        shape, values = f"dss_opf_{number}", " ".join(map(repr, profile.values.tolist()))
+        shape, values = f"dss_opf_{number}", profile.values.tolist()
+        clock = f"sinterval={step_s:.15g}"
+        if start_hour:
+            # Evenly spaced points count from hour 0. A spare point keeps the last from wrapping.
+            values.append(values[-1])
+            hours = start_hour + step_s / 3600 * np.arange(1, len(values) + 1)
+            clock = f"interval=0 hour=[{' '.join(map(repr, hours.tolist()))}]"
         lines.append(
-            f"New LoadShape.{shape} npts={len(profile.values)} sinterval={step_s:.15g} "
-            f"mult=[{values}] UseActual={'yes' if profile.actual else 'no'}"
+            f"New LoadShape.{shape} npts={len(values)} {clock} "
+            f"mult=[{' '.join(map(repr, values))}] UseActual={'yes' if profile.actual else 'no'}"
         )
         followers = (name for element in profile.elements for name in present.get(element, ()))
         lines += [f"Edit {for_dss(name)} Daily={shape} Yearly={shape}" for name in followers]
@@ -126,3 +99,15 @@ def read_batteries(dss: Any, names: ndarray) -> Batteries:
         chosen.floats("kva"),
         curves,
     )
+
+
+def survey(replay: Replay, stored: ndarray) -> tuple[Shapes, Batteries, Batteries | None, bool]:
+    """The shapes, the batteries `stored`, all batteries, and whether there are any controls.
+
+    A battery that gets no setpoint may have impossible ratings, which leaves None for them all.
+    """
+    dss, devices, every = replay.circuit.dss, replay.network.devices, None
+    with suppress(InputError):
+        every = read_batteries(dss, devices.name[devices.kind == "storage"])
+    controlled = len(Elements(dss, *_OWN_CONTROLS)) > 0
+    return read_shapes(dss), read_batteries(dss, stored), every, controlled

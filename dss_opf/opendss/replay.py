@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,8 @@ from dss_opf.opendss.bulk import Elements, node_volts
 from dss_opf.opendss.commands import Commands, freeze_commands
 from dss_opf.opendss.engine import Circuit, looser, open_circuit
 from dss_opf.opendss.importer import device_powers_kva
+from dss_opf.opendss.process import remote
+from dss_opf.opendss.script import Script
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +134,12 @@ class Replay:
 
 
 @contextmanager
-def open_replay(feeder: Feeder) -> Iterator[Replay]:
-    """A feeder's script, loaded and settled."""
-    with open_circuit(feeder.script) as circuit:
-        yield Replay(circuit, feeder.network)
+def loaded(script: Script, network: Network) -> Iterator[Replay]:
+    """A script, loaded and settled in the calling process."""
+    with open_circuit(script) as circuit:
+        yield Replay(circuit, network)
+
+
+def open_replay(feeder: Feeder) -> AbstractContextManager[Replay]:
+    """A feeder's script, which the engine's process loads and settles until its first use."""
+    return remote(Replay, feeder.script.path, loaded, feeder.script, feeder.network)

@@ -30,6 +30,8 @@ class Script:
     facts: Facts = field(default_factory=Facts, repr=False, compare=False)
     # A voltage that a study gives the circuit's own source, in place of the script's.
     source_pu: float | None = None
+    # The hour and the mode, if it names one, that a study takes in place of the snapshot.
+    instant: tuple[float, str | None] | None = None
 
 
 def prepare(path: str | Path) -> Script:

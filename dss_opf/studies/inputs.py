@@ -10,8 +10,10 @@ from typing import Any
 import dss_models
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.network.feeder import Feeder
+from dss_opf.opendss import process
 from dss_opf.opendss.importer import import_feeder
 from dss_opf.opendss.script import prepare
+from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import AnyStudy, Study, load_study
 
 FeederLike = Feeder | str | os.PathLike[str]
@@ -26,31 +28,39 @@ def _bundled(feeder: PathLike) -> str | None:
 
 def read(feeder: FeederLike) -> Feeder:
     """Import an OpenDSS script, or a bundled model by its name."""
+    return _read(feeder, {})
+
+
+def read_for(feeder: FeederLike, study: Study) -> Feeder:
+    """The feeder at the study's hour, and with its source at the study's voltage, if it has any."""
+    settings: dict[str, Any] = {}
+    if study.source_pu is not None:
+        settings["source_pu"] = study.vmax if study.source_pu == "vmax" else study.source_pu
+    if isinstance(study, SeriesStudy):
+        settings["instant"] = None  # A series runs the clock itself.
+    elif study.hour is not None:
+        settings["instant"] = study.hour, study.mode
+    return _read(feeder, settings)
+
+
+def _read(feeder: FeederLike, settings: dict[str, Any]) -> Feeder:
     if isinstance(feeder, Feeder):
-        return feeder
+        if all(getattr(feeder.script, key) == value for key, value in settings.items()):
+            return feeder
+        return replace(import_feeder(replace(feeder.script, **settings)), study=feeder.study)
     if not isinstance(feeder, str | os.PathLike):
         raise InputError(f"A feeder is a path, a name or a Feeder, not a {type(feeder).__name__}.")
+    path, study = Path(feeder), None
     if name := _bundled(feeder):
-        imported = import_feeder(prepare(dss_models.script_path(name)))
-        return replace(imported, study=str(dss_models.study_path(name)))
-    path = Path(feeder)
-    if not path.suffix and len(path.parts) == 1 and not os.path.exists(path):
+        path, study = dss_models.script_path(name), str(dss_models.study_path(name))
+    elif not path.suffix and len(path.parts) == 1 and not os.path.exists(path):
         raise InputError(
             f"{path}: no such file or bundled model.{did_you_mean(path.name, dss_models.names())} "
             f"Give the path of a .dss file, or one of: {', '.join(dss_models.names())}.",
             file=str(path),
         )
-    return import_feeder(prepare(path))
-
-
-def read_for(feeder: FeederLike, study: Study) -> Feeder:
-    """The feeder, with its source at the study's voltage if the study names one."""
-    imported = read(feeder)
-    source_pu = study.vmax if study.source_pu == "vmax" else study.source_pu
-    if source_pu is None or source_pu == imported.script.source_pu:
-        return imported
-    moved = import_feeder(replace(imported.script, source_pu=source_pu))
-    return replace(moved, study=imported.study)
+    process.start()
+    return replace(import_feeder(replace(prepare(path), **settings)), study=study)
 
 
 def study_for(

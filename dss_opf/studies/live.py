@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from dss_opf.errors import listing
-from dss_opf.network.feeder import Feeder, Network
+from dss_opf.network.feeder import Feeder
 from dss_opf.network.powerflow import NoPowerFlow
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss import live
-from dss_opf.opendss.replay import Meter, Reading, Replay, open_replay
+from dss_opf.opendss.process import call
+from dss_opf.opendss.reaction import Reaction, react_to_script, react_to_table
+from dss_opf.opendss.replay import open_replay
 from dss_opf.opendss.script import Script
 from dss_opf.problem.problem import Problem, build_problem
 from dss_opf.problem.study import Study
@@ -31,56 +33,23 @@ FIRST_CAUTIOUS_ROUND = 2
 MAX_MARGIN = 0.02
 
 
-@dataclass(frozen=True, eq=False)
-class Reaction:
-    """What a feeder's own controls made of some setpoints."""
-
-    setpoints: Setpoints
-    network: Network  # with the state that they reached
-    reading: Reading
-    faults: tuple[Violation, ...]
-    script_lines: list[str]
-
-
-def react(replay: Replay, setpoints: Setpoints) -> Reaction:
-    """Apply setpoints to a circuit as it stands, with its controls live on all other elements."""
-    replay.send(live.release_commands(replay.circuit.dss, setpoints.element))
-    replay.apply(setpoints)
-    converged, solves, faults = _settle(replay)
-    network = _state(replay, setpoints, converged and not faults)
-    lines = [*replay.script_lines, *solves]
-    return Reaction(setpoints, network, replay.read(converged), faults, lines)
-
-
-def react_to_script(replay: Replay, script: Script, asked: Setpoints) -> Reaction:
-    """Run a script that asks for `asked`. Parting them from the controls is its own affair."""
-    dss = replay.circuit.dss
-    replay.circuit.run_script(script)
-    converged, _, faults = _settle(replay)
-    controls = {name: control for control, names in live.governed_by(dss).items() for name in names}
-    # Editing a StorageController resets its batteries, which is no setpoint for them.
-    reset = {name for name in controls if name.startswith("storage.")} - script.facts.edited.keys()
-    asked = asked.take(np.array([name not in reset for name in asked.element], bool))
-    powers = asked.powers
-    meter = Meter(dss, replay.network, live.present_names(dss, powers.element, powers.leg))
-    adjustable = live.reached(dss, replay.network, ()).adjustable
-    for name, position in asked.positions.items():
-        if name in controls and (now := adjustable[name].position) != position:
+def react(
+    feeder: Feeder, setpoints: Setpoints, script: Script | None = None
+) -> tuple[Reaction, tuple[Violation, ...]]:
+    """What the feeder's own controls make of setpoints, or of a script that asks for them."""
+    ended: dict[str, int] = {}
+    with open_replay(feeder) as replay:
+        if script:
+            found, ended = call(replay, react_to_script, script, setpoints)
+        else:
+            found = call(replay, react_to_table, setpoints)
+    faults = [hunting(found.hunting, "never settle with these setpoints")] if found.hunting else []
+    controls = {name: control for control, names in found.controls.items() for name in names}
+    for name, now in ended.items():
+        if name in controls and now != (position := setpoints.positions[name]):
             message = f"is moved from position {position} to {now} by {controls[name]}."
-            faults += (fault("delivery", name, message, now, position),)
-    return Reaction(asked, _state(replay, asked, converged), meter.read(converged), faults, [])
-
-
-def _settle(replay: Replay) -> tuple[bool, list[str], tuple[Violation, ...]]:
-    try:
-        return *live.settle(replay.circuit), ()
-    except live.Hunting as error:
-        return True, [], (hunting(error.controls, "never settle with these setpoints"),)
-
-
-def _state(replay: Replay, setpoints: Setpoints, solved: bool) -> Network:
-    network = replay.network
-    return live.reached(replay.circuit.dss, network, setpoints.element) if solved else network
+            faults.append(fault("delivery", name, message, now, position))
+    return found, tuple(faults)
 
 
 def hunting(controls: list[str], how: str) -> Violation:
@@ -104,13 +73,12 @@ def solve_live(feeder: Feeder, study: Study, optimise: Optimise) -> Trial:
         problem = build_problem(assumed, study)
         model, solution = optimise(replace(problem, limits=problem.limits.widened(-margin)))
         setpoints = problem.setpoints(solution.point.kva, solution.positions)
-        with open_replay(feeder) as replay:
-            controls = live.governed_by(replay.circuit.dss)
-            reaction = react(replay, setpoints)
-        trial = _judged(study, model, solution, reaction)
+        reaction, faults = react(feeder, setpoints)
+        controls = reaction.controls
+        trial = _judged(study, model, solution, reaction, faults)
         moved = live.differences(assumed, reaction.network)
         trials.append(trial)
-        if reaction.faults or not reaction.reading.converged:
+        if faults or not reaction.reading.converged:
             return _best(trials) or trial
         if not moved:
             if solution.point.feasible or not margin:
@@ -127,7 +95,13 @@ def solve_live(feeder: Feeder, study: Study, optimise: Optimise) -> Trial:
     return _best(trials) or _with_hunting(min(trials, key=_violation), restless)
 
 
-def _judged(study: Study, model: Model, solution: Solution, reaction: Reaction) -> Trial:
+def _judged(
+    study: Study,
+    model: Model,
+    solution: Solution,
+    reaction: Reaction,
+    faults: tuple[Violation, ...],
+) -> Trial:
     """The verdict, with our own power flow at the state that the controls reached."""
     problem, setpoints = build_problem(reaction.network, study), reaction.setpoints
     try:
@@ -141,8 +115,8 @@ def _judged(study: Study, model: Model, solution: Solution, reaction: Reaction) 
         model = model.at(solution.positions)
         predicted = solution.point.flow.node_v_pu
     # Controls that are still moving have no state to predict.
-    predicted_v_pu = None if reaction.faults else predicted
-    validation = judge(problem, setpoints, reaction.reading, predicted_v_pu, reaction.faults)
+    predicted_v_pu = None if faults else predicted
+    validation = judge(problem, setpoints, reaction.reading, predicted_v_pu, faults)
     return Trial(model, solution, setpoints, reaction.reading, validation, reaction.script_lines)
 
 

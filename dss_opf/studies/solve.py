@@ -41,29 +41,31 @@ _WORSE = (
 def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
     """Optimise, bound and validate."""
     problem, live = build_problem(feeder.network, study), study.local_controls == "live"
-    try:
-        if live:
-            with stages("optimise"):
-                answer, trial = _solve_live(feeder, study)
-        else:
-            with stages("optimise"):
-                model = Model.of(problem)
-                answer = optimise(model, study)
-            with stages("bound"):
-                answer = with_bounds(model, study, answer)
-    except NoPowerFlow:
-        raise no_power_flow(feeder) from None
+    # OpenDSS loads the validator's circuit while we optimise.
+    with open_replay(feeder) as replay:
+        try:
+            if live:
+                with stages("optimise"):
+                    answer, trial = _solve_live(feeder, study)
+            else:
+                with stages("optimise"):
+                    model = Model.of(problem)
+                    answer = optimise(model, study)
+                with stages("bound"):
+                    answer = with_bounds(model, study, answer)
+        except NoPowerFlow:
+            raise no_power_flow(feeder) from None
 
-    with stages("validate"), open_replay(feeder) as replay:
-        start, before = as_it_stands(replay, problem)
-        if not live:
-            replay.freeze()
-            trial = confirm(replay, model, answer.solution)
-            if answer.solution.point.feasible and not answer.guide:
-                trial = _with_caution(feeder, trial)
-        shortfall = None
-        if not (trial.validation.passed or trial.solution.point.feasible or answer.guide):
-            shortfall = explain(trial, study, None if live else replay)
+        with stages("validate"):
+            start, before = as_it_stands(replay, problem)
+            if not live:
+                replay.freeze()
+                trial = confirm(replay, model, answer.solution)
+                if answer.solution.point.feasible and not answer.guide:
+                    trial = _with_caution(feeder, trial)
+            shortfall = None
+            if not (trial.validation.passed or trial.solution.point.feasible or answer.guide):
+                shortfall = explain(trial, study, None if live else replay)
 
     validation = trial.validation
     bound, gap = _against(trial, answer.bound)

@@ -16,6 +16,7 @@ from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.grid import Grid
 from dss_opf.network.powerflow import NoPowerFlow, nearest_flow, solve_flow
 from dss_opf.network.setpoints import Setpoints, loading_with
+from dss_opf.opendss.process import call
 from dss_opf.opendss.replay import open_replay
 from dss_opf.opendss.script import prepare
 from dss_opf.opendss.setpoint_script import run_setpoint_script
@@ -23,7 +24,7 @@ from dss_opf.problem.problem import build_problem
 from dss_opf.problem.setpoint_table import read_setpoints
 from dss_opf.problem.study import Study
 from dss_opf.studies.inputs import PathLike
-from dss_opf.studies.live import react, react_to_script
+from dss_opf.studies.live import react
 from dss_opf.studies.review import Review
 from dss_opf.verify.judge import judge
 from dss_opf.verify.screening import applicable, completed, fault
@@ -45,7 +46,7 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
         # Held, the controls leave only what the script itself changes.
         with open_replay(feeder) as replay:
             replay.freeze()
-            setpoints, reading = run_setpoint_script(replay, script, live=live)
+            setpoints, reading = call(replay, run_setpoint_script, script, live=live)
         usable, faults = applicable(network, setpoints)
         delivered = reading.delivered_kva[usable[np.isnan(setpoints.position)]]
         setpoints, reading = setpoints.take(usable), replace(reading, delivered_kva=delivered)
@@ -54,12 +55,9 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
         usable, faults = applicable(network, setpoints)
         setpoints = completed(network, setpoints.take(usable))
     if live:
-        with open_replay(feeder) as replay:
-            reaction = (
-                react_to_script(replay, script, setpoints) if script else react(replay, setpoints)
-            )
+        reaction, unsettled_by = react(feeder, setpoints, script)
         setpoints, network, reading = reaction.setpoints, reaction.network, reaction.reading
-        faults += reaction.faults
+        faults += unsettled_by
     elif not script:
         with open_replay(feeder) as replay:
             replay.freeze()

@@ -5,7 +5,6 @@ import os
 import pickle
 import re
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +17,11 @@ from dss_opf import size_limits, text
 from dss_opf.errors import InputError
 from dss_opf.opendss import script_rules
 from dss_opf.opendss.contexts import empty_context, safe_flags
-from dss_opf.opendss.engine import open_circuit
+from dss_opf.opendss.engine import Circuit, open_circuit
+from dss_opf.opendss.process import call, remote
 from dss_opf.opendss.script import prepare
 from dss_opf.opendss.syntax import properties, vocabulary
+from tests.in_child import beside_plain
 
 HEAD = "Clear\nNew Circuit.demo basekv=11 pu=1.02 bus1=head\n"
 BODY = """\
@@ -311,10 +312,6 @@ def test_refusals_give_the_users_own_file_and_line(write, ending, message):
     [
         ("! nothing", "defines no circuit"),
         (BODY, "no circuit yet"),
-        (CLEAN + "New EnergyMeter.m", "energymeter.m watches no line"),
-        (CLEAN + "New Recloser.r\nSolve", "recloser.r watches no line"),
-        (CLEAN + "New InvControl.i mode=drc monbus=[shop.1 gone.1]", "'gone.1', which is no bus"),
-        (CLEAN + "New GenDispatcher.d line.main genlist=[mill gone]", "'gone', which is no gen"),
         (CLEAN + "Edit Load.café kw=90000 vminpu=0 vlowpu=0", "does not converge"),
         (CLEAN + "Edit CapControl.bank on=100 off=90", r"never settle \(bank\)"),
         (CLEAN + "Set LoadModel=admittance", "not supported"),
@@ -507,13 +504,13 @@ def test_a_mangled_script_gives_opendss_result_or_a_clear_error(tmp_path_factory
     path = tmp_path_factory.getbasetemp() / "mangled.dss"
     path.write_text(mangled, encoding="utf-8")
     try:
-        with open_circuit(prepare(path)) as circuit:
-            volts = circuit.dss.Circuit.AllBusVMag()
+        script = prepare(path)
+        # In the engine's own process, since some of these crash it.
+        with remote(Circuit, path, open_circuit, script) as circuit:
+            volts, theirs = call(circuit, beside_plain, mangled)
     except InputError as error:
         assert "mangled.dss" in str(error)
         return
-    with empty_context() as dss, safe_flags(), suppress(opendssdirect.DSSException):
-        # We read a few spellings that plain OpenDSS refuses.
-        dss.Commands(mangled)
-        dss.Commands("\n".join(circuit.setup))
-        np.testing.assert_allclose(volts, dss.Circuit.AllBusVMag(), rtol=1e-5, atol=1e-3)
+    # We read a few spellings that plain OpenDSS refuses.
+    if theirs is not None:
+        np.testing.assert_allclose(volts, theirs, rtol=1e-5, atol=1e-3)

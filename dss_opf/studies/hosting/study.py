@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from dss_opf.errors import listing
 from dss_opf.network.feeder import Feeder
-from dss_opf.opendss.new_pv import Bench
+from dss_opf.opendss.new_pv import Bench, open_bench
 from dss_opf.opendss.replay import open_replay
 from dss_opf.problem.hosting import Host, HostingStudy
 from dss_opf.problem.hosting_sites import Site, choose_sites
@@ -34,11 +34,12 @@ def host_study(feeder: Feeder, study: HostingStudy, stages: Stages) -> HostingOu
         sharing = [site for site in sharing if site.bus in served] or sharing
     with open_replay(feeder) as replay:
         start, before = as_it_stands(replay, problem)
-        host = Host.of(network, study, start.v_pu, start.amps, start.source_kva.real)
-        figures = {"": _without_control(host, Bench(replay), sites, sharing, stages)}
+    host = Host.of(network, study, start.v_pu, start.amps, start.source_kva.real)
+    with open_bench(feeder) as bench:
+        figures = {"": _without_control(host, bench, sites, sharing, stages)}
     if study.control:
-        with open_replay(feeder) as replay:
-            found = _with_control(host, Bench(replay), sharing, figures[""], stages)
+        with open_bench(feeder) as bench:
+            found = _with_control(host, bench, sharing, figures[""], stages)
         figures["controlled_"] = found
     unset = problem_notes(problem, study.model_copy(update={"control": _besides_pv(study)}))
     notes = (*feeder.notes, *unset, *_notes(study, before, sites, figures))

@@ -12,7 +12,6 @@ import numpy as np
 
 from dss_opf.network.feeder import Network
 from dss_opf.opendss import live
-from dss_opf.opendss.control_state import restoring_commands
 from dss_opf.opendss.playback import Playback
 from dss_opf.problem.limits import TOLERANCE
 from dss_opf.problem.problem import Problem
@@ -42,7 +41,7 @@ def settled_plan(
     slack = INVERTER_SLACK * bool(left_alone.any())
     # The devices that the controls govern are first taken as in the period without optimisation.
     assumed = replace(playback.reached(forecast, setpoints), devices=devices)
-    restoring, margin = restoring_commands(playback.dss), 1.5 * slack
+    restoring, margin = playback.restoring_commands(), 1.5 * slack
     tried: list[tuple[float, float, Plan]] = []
     for number in range(MAX_ROUNDS):
         problem = planner.job.problem_at(step, assumed)
@@ -50,10 +49,9 @@ def settled_plan(
             plan = _optimised(planner, problem, plan, margin)
         except NUMERICAL:
             break
-        scout.replay.circuit.run(restoring)
-        scout.set_clock(step)
-        reading = scout.run(problem.setpoints(plan.kva, plan.positions))
-        if not reading.converged or scout.unsettled:
+        scout.restore(restoring, step)
+        played = scout.run(problem.setpoints(plan.kva, plan.positions))
+        if not (reading := played.reading).converged or played.unsettled:
             break
         excess = problem.limits.excess(limit_values(problem, reading)).max(initial=-np.inf) + slack
         cost = problem.objective.value(reading.losses_kw, reading.source_kva, plan.kva)

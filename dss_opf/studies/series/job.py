@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -13,12 +12,11 @@ from itertools import pairwise
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.errors import InputError
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.storage import Batteries
-from dss_opf.opendss.bulk import Elements
 from dss_opf.opendss.playback import Programme
-from dss_opf.opendss.profiles import read_batteries, read_shapes
+from dss_opf.opendss.process import call
+from dss_opf.opendss.profiles import survey
 from dss_opf.opendss.replay import open_replay
 from dss_opf.problem.controls import build_units
 from dss_opf.problem.matching import resolve
@@ -35,14 +33,6 @@ MAX_WHOLE_HORIZON, HORIZON_NUMBERS = 700, 100_000_000
 BLOCK_STEPS, BLOCK_STEPS_WITH_DIALS, BLOCK_VOLTAGES = 96, 12, 200_000
 # Options that change how a study is run, or where its tables are, but not its result.
 _INCIDENTAL = {"workers", "scheduler", "prices", "profiles", "decimal", "dates"}
-_OWN_CONTROLS = (
-    "regcontrol",
-    "capcontrol",
-    "invcontrol",
-    "expcontrol",
-    "storagecontroller",
-    "gendispatcher",
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,16 +156,9 @@ class Job:
 def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
     """Settle the clock and read the tables. Bad input is refused here, before any step."""
     problem = build_problem(feeder.network, study)
+    stored, devices = problem.units.element[problem.units.kind == "storage"], feeder.network.devices
     with open_replay(feeder) as replay:
-        shapes = read_shapes(replay.circuit.dss)
-        stored = problem.units.element[problem.units.kind == "storage"]
-        batteries, every_battery = read_batteries(replay.circuit.dss, stored), None
-        devices = feeder.network.devices
-        with suppress(InputError):
-            every_battery = read_batteries(
-                replay.circuit.dss, devices.name[devices.kind == "storage"]
-            )
-        has_own_controls = len(Elements(replay.circuit.dss, *_OWN_CONTROLS)) > 0
+        shapes, batteries, every_battery, has_own_controls = call(replay, survey, stored)
     period = settle_period(study, shapes, devices.name[devices.kind == "pvsystem"])
     notes = (*feeder.notes, *problem_notes(problem, study), *period.notes)
     job = Job(

@@ -11,7 +11,8 @@ from numpy import ndarray
 from dss_opf import size_limits
 from dss_opf.errors import InputError, listing
 from dss_opf.opendss.playback import Programme
-from dss_opf.opendss.profiles import Profile, Shapes
+from dss_opf.opendss.profiles import Profile
+from dss_opf.opendss.shapes import Shapes
 from dss_opf.problem.matching import match_names
 from dss_opf.problem.series import SeriesStudy, duration, seconds
 from dss_opf.problem.series_tables import TimeTable, read_prices, read_profiles

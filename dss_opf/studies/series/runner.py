@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from dss_opf.network.setpoints import Setpoints
-from dss_opf.opendss.forecast import Forecast, Instant
+from dss_opf.opendss.forecast import Forecast, Instant, instants, open_forecast
 from dss_opf.opendss.playback import Playback, open_playback
 from dss_opf.opendss.profiles import Profile
 from dss_opf.problem.problem import Problem
@@ -50,7 +50,7 @@ class Runner:
         job, problem = self.job, self.job.problem
         self.close()
         self._instants: dict[int, Instant] = {}
-        self._forecast = Forecast(self._forecasting(), job.tracked)
+        self._forecast = self._forecasting()
         self.playback = self._playback()
         self._scout: Playback | None = None
         if job.programme.live and (len(problem.units) or problem.dials):
@@ -58,14 +58,14 @@ class Runner:
         self._template = problem.setpoints(problem.start_kva, first_state(job).positions)
         for playback in filter(None, (self.playback, self._scout)):
             playback.prepare(self._template, self._by_name(job.batteries.start_kwh))
-        self._preamble = self.playback.replay.script_lines
+        self._preamble = self.playback.script_lines
 
     def _playback(self) -> Playback:
         return self._circuits.enter_context(open_playback(self.job.feeder, self.job.programme))
 
-    def _forecasting(self) -> Playback:
+    def _forecasting(self) -> Forecast:
         self._forecast_circuit.close()
-        opening = open_playback(self.job.feeder, self.job.programme)
+        opening = open_forecast(self.job.feeder, self.job.programme, self.job.tracked)
         return self._forecast_circuit.enter_context(opening)
 
     def _by_name(self, stored_kwh: np.ndarray) -> dict[str, float]:
@@ -86,28 +86,31 @@ class Runner:
             playback.follow(profiles)
         # The forecast has run ahead on the old profiles, so it starts again.
         self._instants.clear()
-        self._forecast = Forecast(self._forecasting(), job.tracked)
+        self._forecast = self._forecasting()
         for since, revision in self._revisions:
-            self._forecast.playback.seek(since)
-            self._forecast.playback.follow(revision)
+            self._forecast.follow(since, revision)
 
     def catch_up(self, history: Iterable[Setpoints]) -> None:
         """Play earlier steps' setpoints again, to bring live controls to the state they reached."""
         for setpoints in history:
             self.playback.run(setpoints)
 
-    @_quietly
     def instant(self, step: int) -> Instant:
         """A step's forecast. Ask for steps in order, and for none before the last one played."""
-        if step not in self._instants:
-            self._instants[step] = self._forecast.play(step)
+        self._look_ahead([step])
         return self._instants[step]
+
+    def _look_ahead(self, steps: Iterable[int]) -> None:
+        if wanted := [step for step in steps if step not in self._instants]:
+            found = instants(self._forecast, self.job.feeder.network, wanted)
+            self._instants.update(zip(wanted, found, strict=True))
 
     def plans(self, steps: range, state: State) -> Iterator[Plan]:
         """Plans for some steps, which look as far ahead as the study allows."""
         job = self.job
         end = min(max(steps.start + (job.study.horizon or 0), steps.stop), job.steps)
         with self.stages("forecast"):
+            self._look_ahead(range(steps.start, end))
             problems = [self._problem(step) for step in range(steps.start, end)]
         if job.programme.live and not job.looks_ahead:
             # All the work is done step by step, once the controls' state is known.
@@ -170,13 +173,13 @@ class Runner:
         del self._instants[step]
         with self.stages("validate"):
             setpoints = plan.problem.setpoints(plan.kva, plan.positions)
-            before_kwh = playback.stored_kwh(batteries.name)
-            reading = playback.run(setpoints)
+            ran = playback.run(setpoints, list(batteries.name))
+            reading, before_kwh, stored_kwh = ran.reading, ran.before_kwh, ran.stored_kwh
             if not reading.converged:
                 # What OpenDSS has stored then means nothing, and must not spoil the later steps.
                 gain_kwh = job.hours * batteries.gain_kw(plan.kva.real[job.battery_units])
                 playback.prepare(setpoints, self._by_name(before_kwh + gain_kwh))
-            stored_kwh = playback.stored_kwh(batteries.name)
+                stored_kwh = playback.stored_kwh(list(batteries.name))
             faults: list[Violation] = []
             if job.programme.live:
                 reached = playback.reached(instant.network, setpoints)
@@ -186,7 +189,7 @@ class Runner:
                 positions = [plan.positions[name] for name in job.tracked]
             if reading.converged:
                 plan = self.planner.reconciled(plan, reading.v_pu)
-            if playback.unsettled:
+            if ran.unsettled:
                 faults.append(fault("hunting", "The feeder's own controls", "do not come to rest."))
             elif plan.v_pu is None:
                 faults.append(fault("convergence", "Our power flow", "has no solution here."))
@@ -195,11 +198,10 @@ class Runner:
                 faults += energy_faults(batteries, before_kwh, stored_kwh, kw, job.hours)
                 faults += end_faults(batteries, stored_kwh, job.study.battery_end) if ends else []
             moved, too_often = self._moves(step, state, plan)
-            predicted = None if playback.unsettled else plan.v_pu
+            predicted = None if ran.unsettled else plan.v_pu
             verdict = judge(plan.problem, setpoints, reading, predicted, faults + too_often)
         after = State(plan.kva, plan.positions, stored_kwh, moved)
-        lines = playback.replay.value_lines
-        return Played(step, instant, plan, reading, verdict, positions, after, lines)
+        return Played(step, instant, plan, reading, verdict, positions, after, ran.script_lines)
 
     def _moves(self, step: int, state: State, plan: Plan) -> tuple[dict[str, int], list[Violation]]:
         """How far each element has moved today, and those that have now moved too far."""

@@ -149,7 +149,8 @@ def _typical_price(job: Job) -> float:
 
 def _step_table(job: Job, whole: _Gathered) -> pd.DataFrame:
     arrays, number = whole.arrays, np.arange(job.steps)
-    columns: dict[str, Any] = {"step": number + 1, "hour": (number + 1) * job.hours}
+    hour = job.programme.start_hour + (number + 1) * job.hours
+    columns: dict[str, Any] = {"step": number + 1, "hour": hour}
     if job.study.start:
         columns["time"] = job.study.start + pd.to_timedelta(number * job.programme.step_s, unit="s")
     priced = job.study.price if job.study.objective == "cost" else np.nan
