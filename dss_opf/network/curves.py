@@ -153,3 +153,11 @@ def source_curves(model: ndarray, vmin: ndarray, vmax: ndarray, lone_delta: ndar
         coefficients[model == number] = np.stack(models[number], axis=2)[model == number]
     edges = np.maximum.accumulate(np.column_stack([np.zeros(count), vmin, vmax]), axis=1)
     return Curves(edges, coefficients, _exponents(count), np.zeros(count))
+
+
+def extended(x: ndarray, xs: ndarray, ys: ndarray) -> ndarray:
+    """A curve through some points, which runs straight on past its ends."""
+    if len(xs) == 1:
+        return np.full(x.shape, ys[0])
+    at = np.clip(np.searchsorted(xs, x), 1, len(xs) - 1)
+    return ys[at - 1] + (x - xs[at - 1]) * (ys[at] - ys[at - 1]) / (xs[at] - xs[at - 1])

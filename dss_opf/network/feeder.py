@@ -16,6 +16,7 @@ from dss_opf.network.adjustable import Adjustable, Capacitor, Tap
 from dss_opf.network.curves import Curves
 from dss_opf.network.parts import (
     GROUND,
+    WOUND,
     Branches,
     Buses,
     Devices,
@@ -27,6 +28,7 @@ from dss_opf.network.parts import (
     with_ground,
 )
 from dss_opf.network.realform import Sparse
+from dss_opf.network.seasons import Seasons
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -50,6 +52,9 @@ class Network:
     frequency_hz: float
     # (devices, 3): the legs of each inverter that answers to the positive sequence alone
     balanced_legs: ndarray = field(default_factory=lambda: np.zeros((0, 3), int))
+    seasons: Seasons | None = None
+    # The three-phase devices whose star point nothing fixes. Their bus is judged, not their legs.
+    floating: ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     @cached_property
     def base_volts(self) -> ndarray:
@@ -108,6 +113,11 @@ class Network:
             span = slice(*self.branches.y_start[element.branch : element.branch + 2])
             values[span] = element.admittance_siemens(position).ravel()
         return replace(self.branches, y_siemens=values)
+
+    def rated_at(self, hour: float) -> Network:
+        """The network with the seasonal ratings of an hour; itself if it has those already."""
+        branches = self.seasons.at(self.branches, hour) if self.seasons else self.branches
+        return self if branches is self.branches else replace(self, branches=branches)
 
     def device_rows(self, names: ndarray) -> ndarray:
         """The rows of the named devices."""
@@ -209,7 +219,7 @@ class Feeder:
         """
         kind, y, nodes, first = self._ports(element)
         others = (nodes != GROUND) & ~first
-        if kind in ("transformer", "autotrans"):
+        if kind in WOUND:
             # The cut drops the anti-float admittance, which is all that an ungrounded winding has.
             y, nodes = _merged(y, nodes, others)
             return _matrix(np.linalg.pinv(y, rcond=1e-6), self._labels(nodes))

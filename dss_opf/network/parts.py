@@ -18,6 +18,10 @@ from numpy import ndarray
 from dss_opf.network.curves import Curves
 
 GROUND = -1
+# The classes of branch that have windings.
+WOUND = ("transformer", "autotrans")
+# OpenDSS leaves 1e-12 S on an opened conductor.
+OPEN_SIEMENS = 1e-11
 
 
 def with_ground(values: ndarray, ground: complex | str = 0) -> ndarray:
@@ -80,8 +84,9 @@ class Branches:
     phases: ndarray
     terminals: ndarray
     conductors: ndarray  # at each terminal
-    normal_amps: ndarray
+    normal_amps: ndarray  # 0 for no rating
     emergency_amps: ndarray
+    default_rating: ndarray  # (branches, 2): whether those are OpenDSS's defaults for a line
     length_km: ndarray  # NaN where the script gives no unit
     node: ndarray
     y_siemens: ndarray
@@ -119,6 +124,13 @@ class Branches:
         second = self.node[self.node_start[:-1] + self.conductors * (self.terminals > 1)]
         carries &= (self.kind != "reactor") | (second != GROUND)
         return np.flatnonzero(carries[branch] & (terminal == 0) & (conductor < self.phases[branch]))
+
+    @property
+    def opened(self) -> ndarray:
+        """Which entries of `node` have no admittance."""
+        branch, place = spans(self.order)
+        own = self.y_siemens[self.y_start[branch] + place * (self.order[branch] + 1)]
+        return np.abs(own) <= OPEN_SIEMENS
 
     def peak_amps(self, amps: ndarray) -> ndarray:
         """Each branch's largest rated current, from the currents into every entry of `node`."""

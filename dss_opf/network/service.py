@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network import topology
-from dss_opf.network.parts import GROUND, Branches, Nodes, Pairs, with_ground
+from dss_opf.network.parts import GROUND, Branches, Nodes, with_ground
 
 SQRT3 = np.sqrt(3.0)
 # A conductor below this share of its bus's highest voltage is a neutral.
@@ -17,6 +17,9 @@ STRAY_PU = 0.2
 CORNER_PU = 1.45
 # Two phases are opposed if the voltage between them is this share of their sum.
 OPPOSED = 0.975
+# Ratings this close are the same, and a winding further than this from a base is no service's.
+SAME_RATING, FARTHEST_WINDING = 0.01, 0.25
+LOW_VOLTAGE_KV = 1.0
 
 
 def phase_nodes(nodes: Nodes, v_pu: ndarray) -> ndarray:
@@ -42,35 +45,58 @@ def three_phase_nodes(nodes: Nodes, v_pu: ndarray) -> ndarray:
     return np.where(backwards[:, None], phases[:, [0, 2, 1]], phases)
 
 
-def half_winding_pu(
-    nodes: Nodes, v_pu: ndarray, branches: Branches, winding_pu: ndarray
+def feeding_winding_pu(
+    nodes: Nodes, base_kv: ndarray, v_pu: ndarray, branches: Branches, rated_kv: ndarray
 ) -> ndarray:
-    """For each bus, what half of a centre-tapped winding is over the bus base: 1, or √3/2.
+    """For each bus, the rating over its base of the winding that feeds it; infinite if unknown.
 
-    A script may give a 120/240 V service the base of 208 V or that of 240 V, and only the
-    nameplate tells which. `winding_pu` is each winding's rating, for each entry of `Branches.node`.
+    The columns are half of a winding between phases, or else a winding to neutral; and a
+    low-voltage winding to neutral alone. `rated_kv` is given for each entry of `Branches.node`.
     """
     branch, terminal, _ = branches.layout
     phase = np.isin(branches.node, phase_nodes(nodes, v_pu)) & (branches.node != GROUND)
     _, winding = np.unique(branch * (terminal.max(initial=0) + 1) + terminal, return_inverse=True)
     to_neutral = (branches.phases[branch] == 1) & (np.bincount(winding, phase)[winding] == 1)
-    wound = phase & (winding_pu > 0)
+    rated_pu = rated_kv / (2 - to_neutral) / with_ground(base_kv, 1)[branches.node]
+    # A booster's series winding, say, is rated far from any service.
+    wound = phase & (np.abs(rated_pu - 1) < FARTHEST_WINDING)
     wire = topology.wires(len(nodes), branches)
-    half = np.full(len(nodes), np.inf)
-    np.minimum.at(half, wire[branches.node[wound]], (winding_pu / (2 - to_neutral))[wound])
-    least = np.full(nodes.bus.max() + 1, np.inf)
-    np.minimum.at(least, nodes.bus, half[wire])
-    return np.where(least < (1 + SQRT3 / 2) / 2, SQRT3 / 2, 1.0)
+    found = np.full((nodes.bus.max() + 1, 2), np.inf)
+    for column, chosen in enumerate((wound, wound & to_neutral & (rated_kv < LOW_VOLTAGE_KV))):
+        on_wire = np.full((2, len(nodes)), np.inf)
+        at = np.minimum(terminal[chosen], 1), wire[branches.node[chosen]]
+        np.minimum.at(on_wire, at, rated_pu[chosen])
+        # A first winding on the same wires belongs, as a rule, to a transformer that they feed.
+        primary, secondary = on_wire[:, wire]
+        np.minimum.at(
+            found[:, column],
+            nodes.bus,
+            np.where(np.isfinite(secondary) | column, secondary, primary),
+        )
+    return found
+
+
+def _snapped(rated_pu: ndarray) -> ndarray:
+    """A rating, or what a base of 208 V or 240 V makes of 120 V if it is all but that."""
+    for usual in (1.0, SQRT3 / 2):
+        rated_pu = np.where(np.abs(rated_pu / usual - 1) < SAME_RATING, usual, rated_pu)
+    return np.where(np.isfinite(rated_pu), rated_pu, 1.0)
 
 
 def nominal_pu(
-    nodes: Nodes, v_pu: ndarray, half_pu: ndarray, node_a: ndarray, node_b: ndarray
+    nodes: Nodes,
+    v_pu: ndarray,
+    winding_pu: ndarray,
+    grounded: ndarray,
+    node_a: ndarray,
+    node_b: ndarray,
 ) -> ndarray:
     """The nominal voltage of each pair over the bus base: 1, √3 between phases, 2 if split.
 
-    The kind of service is read from the shape of the solved voltages `v_pu`, since node
-    numbers do not tell it. `half_pu` is from `half_winding_pu`.
+    The kind of service is read from the shape of the sound circuit's voltages `v_pu`, since node
+    numbers do not tell it. `winding_pu` is from `feeding_winding_pu`.
     """
+    half_pu, single_pu = _snapped(winding_pu).T
     v = with_ground(v_pu)
     bus = nodes.bus[np.maximum(node_a, node_b)]
     phases = v[phase_nodes(nodes, v_pu)][bus]
@@ -81,7 +107,11 @@ def nominal_pu(
     to_neutral = np.minimum(abs(va), abs(vb)) < NEUTRAL_SHARE * np.max([large, abs(va), abs(vb)], 0)
     nominal = np.where(to_neutral, 1.0, SQRT3)
     # On a corner-grounded delta, ground is one of the phases.
-    nominal[to_neutral & (across > CORNER_PU)] = SQRT3
+    earthed = with_ground(grounded, True)
+    nominal[to_neutral & (across > CORNER_PU) & earthed[node_a] & earthed[node_b]] = SQRT3
+    # A winding may be rated above its service, for the drop under load, but is not rated below.
+    single = (middle == 0) & (nominal == 1)
+    nominal[single] = np.minimum(single_pu[bus[single]], 1)
 
     # A four-wire delta has two opposed half windings and a high leg at √3 times their voltage.
     high_leg = (small > 0.9 * middle) & (np.abs(large - SQRT3 * middle) < 0.12 * large)
@@ -92,14 +122,19 @@ def nominal_pu(
     return np.where(high_leg | split, half_pu[bus] * halves, nominal)
 
 
-def bus_pairs(nodes: Nodes, v_pu: ndarray, half_pu: ndarray, grounded: ndarray) -> Pairs:
-    """Every energised bus: phase to neutral, or phase to phase where it is ungrounded."""
+def bus_pairs(
+    nodes: Nodes, v_pu: ndarray, grounded: ndarray, wired: ndarray
+) -> tuple[ndarray, ndarray]:
+    """Every energised bus: phase to neutral, or phase to phase where it is ungrounded.
+
+    Only a node that some branch is `wired` to can be a bus's neutral.
+    """
     phases = phase_nodes(nodes, v_pu)
     count = (phases != GROUND).sum(axis=1)
     neutral = np.full(len(phases), GROUND)
     highest = np.abs(with_ground(v_pu)[phases]).max(axis=1)[nodes.bus]
     quiet = nodes.energised & (nodes.number > 3) & (np.abs(v_pu) < NEUTRAL_SHARE * highest)
-    quiet = np.flatnonzero(quiet)
+    quiet = np.flatnonzero(quiet & wired)
     quiet = quiet[np.argsort(-nodes.number[quiet], kind="stable")]
     neutral[nodes.bus[quiet]] = quiet
     floating = ~with_ground(grounded, True)[phases].all(axis=1) & (neutral == GROUND) & (count > 1)
@@ -111,5 +146,4 @@ def bus_pairs(nodes: Nodes, v_pu: ndarray, half_pu: ndarray, grounded: ndarray) 
     cornered = ~floating & (count == 2) & (lowest > CORNER_PU)
     first = np.where(cornered[:, None], phases[:, [0, 1, 0]], phases)
     other[cornered, 2], wanted[cornered, 2] = phases[cornered, 1], True
-    node_a, node_b = first[wanted], other[wanted]
-    return Pairs(node_a, node_b, nominal_pu(nodes, v_pu, half_pu, node_a, node_b))
+    return first[wanted], other[wanted]

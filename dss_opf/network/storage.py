@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from dss_opf.network.curves import extended
 from dss_opf.network.parts import Table
 
 # OpenDSS idles a battery that is full or at its reserve whatever it is told, so a plan stays
@@ -52,7 +53,7 @@ class Batteries(Table):
         values = np.ones(dc_kw.shape)
         for row, curve in enumerate(self.curve):
             if curve is not None:
-                values[..., row] = _extended(np.abs(dc_kw[..., row]) / self.kva[row], *curve)
+                values[..., row] = extended(np.abs(dc_kw[..., row]) / self.kva[row], *curve)
         return np.maximum(values, 1e-3)
 
     def gain_kw(self, kw: ndarray) -> ndarray:
@@ -74,11 +75,3 @@ class Batteries(Table):
         down, up = (np.where(far & (s * away > 0), away, s * self.kva / 2) for s in (-1, 1))
         charging, discharging = (-self.gain_kw(self.holding_kw + by) / by for by in (down, up))
         return charging, discharging
-
-
-def _extended(x: ndarray, xs: ndarray, ys: ndarray) -> ndarray:
-    """A curve through some points, which runs straight on past its ends."""
-    if len(xs) == 1:
-        return np.full(x.shape, ys[0])
-    at = np.clip(np.searchsorted(xs, x), 1, len(xs) - 1)
-    return ys[at - 1] + (x - xs[at - 1]) * (ys[at] - ys[at - 1]) / (xs[at] - xs[at - 1])

@@ -10,10 +10,15 @@ from scipy.sparse import csgraph
 from dss_opf.network.parts import GROUND, Branches, Nodes, spans, with_ground
 
 
+def groups(count: int, ends_a: ndarray, ends_b: ndarray) -> ndarray:
+    """A label for each of `count` vertices, shared by those that the edges join."""
+    graph = sparse.coo_array((np.ones(len(ends_a), bool), (ends_a, ends_b)), shape=(count, count))
+    return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
+
+
 def reachable(count: int, ends_a: ndarray, ends_b: ndarray, roots: ndarray) -> ndarray:
     """Which of `count` vertices the edges join to one of `roots`."""
-    graph = sparse.coo_array((np.ones(len(ends_a), bool), (ends_a, ends_b)), shape=(count, count))
-    _, part = csgraph.connected_components(graph, directed=False)
+    part = groups(count, ends_a, ends_b)
     return np.isin(part, part[roots])
 
 
@@ -39,19 +44,14 @@ def wires(count: int, branches: Branches) -> ndarray:
     branch, terminal, _ = branches.layout
     far = np.flatnonzero(np.isin(branches.kind, ("line", "reactor"))[branch] & (terminal == 1))
     ends = branches.node[np.array([far - branches.conductors[branch[far]], far])]
-    ends = ends[:, (ends != GROUND).all(axis=0)]
-    graph = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(count, count))
-    return csgraph.connected_components(graph, directed=False)[1]
+    return groups(count, *ends[:, (ends != GROUND).all(axis=0)])
 
 
 def bus_links(nodes: Nodes, branches: Branches) -> tuple[ndarray, ndarray, ndarray]:
     """Every closed, energised path between two buses: the branch, its first bus and the other."""
     branch, terminal, _ = branches.layout
     bus = with_ground(np.where(nodes.energised, nodes.bus, GROUND), GROUND)[branches.node]
-    place = np.arange(len(bus)) - branches.node_start[branch]
-    own = branches.y_siemens[branches.y_start[branch] + place * (branches.order[branch] + 1)]
-    # OpenDSS leaves 1e-12 S on an opened conductor.
-    bus = np.where(np.abs(own) > 1e-11, bus, GROUND)
+    bus = np.where(branches.opened, GROUND, bus)
     at = np.full((len(branches), branches.terminals.max(initial=1)), GROUND)
     np.maximum.at(at, (branch, terminal), bus)
     link, other = np.nonzero((at != GROUND) & (at[:, :1] != GROUND) & (at != at[:, :1]))

@@ -8,11 +8,10 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network import topology
-from dss_opf.network.adjustable import Capacitor, Tap
-from dss_opf.network.parts import GROUND, Branches, Source, spans, with_ground
+from dss_opf.network.parts import GROUND, WOUND, Branches, Source, spans, with_ground
 from dss_opf.opendss.bulk import Elements
-from dss_opf.opendss.devices import rating, require
-from dss_opf.text import for_dss
+from dss_opf.opendss.devices import require
+from dss_opf.opendss.ratings import read_ratings
 
 KINDS = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "gictransformer")
 SOURCE_KINDS = ("vsource", "isource")
@@ -33,18 +32,43 @@ def read_branches(dss: Any) -> Branches:
     lines = classes[0]
     length_km = np.full(len(elements), np.nan)
     length_km[: len(lines)] = lines.floats("length") * _KM_PER_UNIT[lines.ints("units")]
-    return Branches(
+    ratings = [read_ratings(dss, each, kind) for each, kind in zip(classes, KINDS, strict=True)]
+    amps, default = (np.concatenate(part) for part in zip(*ratings, strict=True))
+    branches = Branches(
         name=elements.names,
         kind=elements.kind,
         phases=elements.count("Phases"),
         terminals=terminals,
         conductors=conductors,
-        normal_amps=np.concatenate([rating(each, "NormAmps") for each in classes]),
-        emergency_amps=np.concatenate([rating(each, "EmergAmps") for each in classes]),
+        normal_amps=amps[:, 0].copy(),
+        emergency_amps=amps[:, 1].copy(),
+        default_rating=default,
         length_km=length_km,
         node=elements.nodes(),
         y_siemens=y_siemens,
     )
+    for row in np.flatnonzero(elements.kind == "autotrans").tolist():
+        joints, y = series_ends(elements.take(np.array([row]))), branches.admittance_siemens(row)
+        y[:] = joints.T @ y @ joints
+        branches.nodes(row)[0, branches.phases[row] :] = GROUND
+    return branches
+
+
+def series_ends(autotransformer: Elements) -> ndarray:
+    """The matrix that gives the voltages at its windings' ends from those at its terminals.
+
+    OpenDSS lists both ends of the series winding under the first terminal. The far ends are the
+    second terminal's phases, so we count them there and leave their own places empty.
+    """
+    phases = autotransformer.count("Phases")[0]
+    joints = np.eye(2 * phases * autotransformer.count("Terminals")[0])
+    joints[phases : 2 * phases] = joints[2 * phases : 3 * phases]
+    return joints
+
+
+def rebuild_matrices(dss: Any) -> None:
+    """Bring the engine's primitive matrices up to date with what has been switched."""
+    dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
 
 
 def _row_by_row(column_by_column: ndarray, order: ndarray) -> ndarray:
@@ -53,12 +77,12 @@ def _row_by_row(column_by_column: ndarray, order: ndarray) -> ndarray:
     return column_by_column[np.arange(len(place)) - place + column * order[matrix] + row]
 
 
-def winding_kv(dss: Any, branches: Branches) -> ndarray:
-    """For each entry of `Branches.node`, its winding's rating; 0 if it is on no transformer."""
+def of_windings(dss: Any, branches: Branches, name: str) -> ndarray:
+    """For each entry of `Branches.node`, its winding's `kvs` or `taps`; 0 if it has no winding."""
     branch, terminal, _ = branches.layout
     rated = np.zeros(len(branch))
-    for kind in ("transformer", "autotrans"):
-        every = np.array([kv for kvs in Elements(dss, kind).lists("kvs") for kv in kvs], float)
+    for kind in WOUND:
+        every = np.array([kv for kvs in Elements(dss, kind).lists(name) for kv in kvs], float)
         windings = branches.terminals * (branches.kind == kind)
         entry = windings[branch] > 0
         rated[entry] = every[((np.cumsum(windings) - windings)[branch] + terminal)[entry]]
@@ -77,78 +101,13 @@ def read_sources(dss: Any, volts: ndarray) -> tuple[Source, ...]:
     return tuple(sources)
 
 
-def read_taps(dss: Any, branches: Branches) -> dict[str, Tap]:
-    """The tap changers: a RegControl's winding, or else a transformer's second."""
-    winding_of: dict[str, int] = {}
-    regulated: set[str] = set()
-    for enabled in (False, True):
-        controls = Elements(dss, "regcontrol", enabled=enabled)
-        names = [f"transformer.{name.lower()}" for name in controls.texts("transformer")]
-        winding_of.update(zip(names, controls.ints("tapwinding").tolist(), strict=True))
-        regulated = set(names)
-
-    transformers = Elements(dss, "transformer")
-    rows = np.flatnonzero(branches.kind == "transformer")
-    windings = np.array([winding_of.get(name, 2) for name in branches.name[rows]], int)
-    transformers.set_ints("wdg", windings)
-    columns = zip(
-        rows.tolist(),
-        windings.tolist(),
-        *(transformers.floats(name).tolist() for name in ("tap", "mintap", "maxtap")),
-        transformers.ints("numtaps").tolist(),
-        strict=True,
-    )
-    taps = {}
-    for row, winding, ratio, low, high, steps in columns:
-        if steps > 0 and high > low:
-            name, y_siemens = branches.name[row], branches.admittance_siemens(row)
-            tapped = np.arange(len(y_siemens)) // branches.conductors[row] == winding - 1
-            taps[name] = Tap(
-                name, row, winding, ratio, low, high, steps, name in regulated, y_siemens, tapped
-            )
-    return taps
-
-
-def capacitor_commands(name: str, steps: int, closed: int) -> list[str]:
-    """Close a bank's first `closed` steps. A CapControl opens the terminal too, so close that."""
-    states = " ".join("1" if step < closed else "0" for step in range(steps))
-    return [f"Close {for_dss(name)} 1", f"Edit {for_dss(name)} States=[{states}]"]
-
-
-def steps_closed(banks: Elements) -> ndarray:
-    """How many of each bank's steps are in service."""
-    return np.array([states.count("1") for states in banks.lists("states")], int) * ~banks.opened()
-
-
-def read_capacitors(dss: Any, branches: Branches) -> dict[str, Capacitor]:
-    """Each bank's matrix at every position. This switches them, so read it last."""
-    banks = Elements(dss, "capacitor")
-    if not len(banks):
-        return {}
-    rows, steps = np.flatnonzero(branches.kind == "capacitor"), banks.ints("numsteps")
-    closed = steps_closed(banks)
-    order = branches.order[rows]
-    samples = [[np.zeros((size, size), complex)] for size in order]
-    for position in range(1, steps.max() + 1):
-        for name, count in zip(banks.names, steps, strict=True):
-            dss.Commands(capacitor_commands(name, count, position))
-        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
-        matrices = np.split(banks.admittances_siemens(), np.cumsum(order**2)[:-1])
-        for sample, matrix, size in zip(samples, matrices, order, strict=True):
-            sample.append(matrix.reshape(size, size).T)
-    return {
-        name: Capacitor(name, int(row), int(position), np.array(sample[: count + 1]))
-        for name, row, position, sample, count in zip(
-            banks.names, rows, closed, samples, steps, strict=True
-        )
-    }
-
-
 def _paths(branches: Branches, *, between_windings: bool) -> ndarray:
     """The two ends of each conductor and winding. Coupling between conductors is no path."""
     branch, terminal, conductor = branches.layout
     row, column = topology.matrix_entries(branches)
-    wound = np.isin(branches.kind, ("transformer", "autotrans"))[branch][row]
+    wound = np.isin(branches.kind, WOUND)[branch][row]
+    # An autotransformer's first two terminals are on one winding.
+    terminal = np.where((branches.kind == "autotrans")[branch], np.maximum(terminal, 1), terminal)
     winding = (terminal[row] == terminal[column]) | between_windings
     path = np.where(wound, winding, conductor[row] == conductor[column])
     path &= (branches.kind != "capacitor")[branch][row] | between_windings
@@ -163,8 +122,8 @@ def supplied_nodes(branches: Branches, roots: ndarray, count: int) -> ndarray:
     return topology.reachable(count, node_a, node_b, roots)
 
 
-def grounded_nodes(branches: Branches, sources: tuple[Source, ...], count: int) -> ndarray:
-    """The nodes that a path of conductors and windings joins to ground."""
+def wired_groups(branches: Branches, sources: tuple[Source, ...], count: int) -> ndarray:
+    """A label for each node and for ground, shared along paths of conductors and windings."""
     ends_a, ends_b = ([nodes] for nodes in _paths(branches, between_windings=False))
     for source in sources:
         if source.y_siemens.any():
@@ -172,4 +131,10 @@ def grounded_nodes(branches: Branches, sources: tuple[Source, ...], count: int) 
             ends_a.append(near)
             ends_b.append(far)
     ends = (np.concatenate(nodes) % (count + 1) for nodes in (ends_a, ends_b))
-    return topology.reachable(count + 1, next(ends), next(ends), np.array([GROUND]))[:count]
+    return topology.groups(count + 1, next(ends), next(ends))
+
+
+def grounded_nodes(branches: Branches, sources: tuple[Source, ...], count: int) -> ndarray:
+    """The nodes that such a path joins to ground."""
+    group = wired_groups(branches, sources, count)
+    return group[:count] == group[GROUND]

@@ -36,9 +36,12 @@ def _text(pointer: Any) -> str:
 
 
 class Elements:
-    """The enabled elements of some classes. Valid until the circuit is cleared."""
+    """The enabled elements of some classes. Valid until the circuit is cleared.
 
-    def __init__(self, dss: Any, *kinds: str, enabled: bool = True) -> None:
+    A class whose objects cannot be disabled, such as LineCode, takes `enabled=None`.
+    """
+
+    def __init__(self, dss: Any, *kinds: str, enabled: bool | None = True) -> None:
         self._floats, self._ints = _Buffer(np.float64), _Buffer(np.int32)
         self._dss = dss
         self.handles: list[Any] = []
@@ -47,7 +50,7 @@ class Elements:
             found, size = ffi.new("void***"), ffi.new("int32_t[4]")
             lib.Batch_CreateByClassS(dss._api_util.ctx, found, size, kind.encode())
             every = ffi.unpack(found[0], size[0]) if size[0] else []
-            if every:
+            if every and enabled is not None:
                 read = self._ints.read(lib.Batch_GetInt32S, found[0], size[0], b"enabled")
                 every = [
                     h
@@ -59,6 +62,14 @@ class Elements:
             counts.append(len(every))
         self.kind = np.repeat(np.array(kinds, dtype=object), counts)
         self._batch = ffi.new("void*[]", self.handles)
+
+    @classmethod
+    def active(cls, dss: Any, kind: str) -> Elements:
+        """The one element that the engine has active."""
+        one = cls(dss)
+        one.handles = [lib.ctx_CktElement_Get_Pointer(dss._api_util.ctx)]
+        one.kind, one._batch = np.array([kind], dtype=object), ffi.new("void*[]", one.handles)
+        return one
 
     def __len__(self) -> int:
         return len(self.handles)
@@ -112,6 +123,16 @@ class Elements:
         """An array property, as its items."""
         return [text.strip("[]() ").replace(",", " ").split() for text in self.texts(name)]
 
+    def order_set(self, *names: str) -> ndarray:
+        """A row for each property: its place among those that were set, or 0 if it never was."""
+        if not self.handles:
+            return np.zeros((len(names), 0), int)
+        self._dss.Circuit.SetActiveClass(self.kind[0])
+        self._dss.ActiveClass.Name(self.names[0].partition(".")[2])
+        known = [name.lower() for name in self._dss.Element.AllPropertyNames()]
+        places = self._whole(self._ints, lib.Batch_GetPropSeq).reshape(len(self), -1)
+        return places[:, [known.index(name) + 1 for name in names]].T
+
     def count(self, what: str) -> ndarray:
         """`Phases`, `Conductors`, `Terminals` or `Controllers` of each element."""
         function = ffi.addressof(lib, f"Alt_CE_Get_Num{what}")
@@ -125,6 +146,23 @@ class Elements:
         """Whether any conductor of the first terminal is open."""
         return np.array([bool(lib.Alt_CE_IsOpen(h, 1, 0)) for h in self.handles], bool)
 
+    def open_conductors(self) -> list[list[tuple[int, int]]]:
+        """Each element's open conductors, as a terminal and a conductor, both from 1."""
+        sizes = zip(self.handles, self.count("Terminals"), self.count("Conductors"), strict=True)
+        return [
+            [
+                (terminal, conductor)
+                for terminal in range(1, terminals + 1)
+                for conductor in range(1, conductors + 1)
+                if lib.Alt_CE_IsOpen(handle, terminal, conductor)
+            ]
+            for handle, terminals, conductors in sizes
+        ]
+
+    def shunts(self) -> ndarray:
+        """Which branches OpenDSS takes for shunts, and leaves out of its total losses."""
+        return np.array([bool(lib.Alt_PDE_Get_IsShunt(h)) for h in self.handles], bool)
+
     def _each(self, buffer: _Buffer, fill: Callable[..., None]) -> ndarray:
         return buffer.array(*[buffer.read(fill, handle) for handle in self.handles])
 
@@ -136,13 +174,38 @@ class Elements:
         """Every primitive matrix, element after element and column by column."""
         return self._each(self._floats, lib.Alt_CE_Get_YPrim).view(complex)
 
+    @cached_property
+    def _repeated(self) -> ndarray:
+        """The entries of `nodes` at the far end of an autotransformer's series winding.
+
+        The engine reports what flows there, and adds it to the second terminal's as well.
+        """
+        if "autotrans" not in self.kind:
+            return np.zeros(0, int)
+        order = self.count("Terminals") * self.count("Conductors")
+        rows = np.flatnonzero(self.kind == "autotrans")
+        each = zip((np.cumsum(order) - order)[rows], self.count("Phases")[rows], strict=True)
+        return np.concatenate([start + phases + np.arange(phases) for start, phases in each])
+
     def amps(self) -> ndarray:
         """The current into every conductor, laid out as `nodes`."""
-        return self._whole(self._floats, lib.Alt_CEBatch_Get_Currents).view(complex)
+        amps = self._whole(self._floats, lib.Alt_CEBatch_Get_Currents).view(complex)
+        amps[self._repeated] = 0
+        return amps
 
     def powers_kva(self) -> ndarray:
         """The power into every conductor, laid out as `nodes`."""
         powers = self._whole(self._floats, lib.Alt_CEBatch_Get_Powers).view(complex)
+        powers[self._repeated] = 0
+        return self._of_one_phase(powers)
+
+    def losses_kva(self) -> ndarray:
+        """What each element takes, by the engine's own sum."""
+        # The engine's batch form of this crashes.
+        losses_va = self._each(self._floats, lib.Alt_CE_Get_Losses).view(complex)
+        return self._of_one_phase(losses_va) / 1000
+
+    def _of_one_phase(self, powers: ndarray) -> ndarray:
         # The engine reports for three phases where the circuit models one of them.
         return powers / 3 if self._dss.Settings.CktModel() else powers
 

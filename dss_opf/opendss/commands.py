@@ -10,8 +10,8 @@ import numpy as np
 from dss_opf.network.feeder import Network
 from dss_opf.network.parts import with_ground
 from dss_opf.network.setpoints import Setpoints
-from dss_opf.opendss.branches import capacitor_commands
 from dss_opf.opendss.bulk import Elements
+from dss_opf.opendss.positions import position_commands
 from dss_opf.text import for_dss
 
 # Outside these voltages OpenDSS turns a device into an impedance.
@@ -126,11 +126,7 @@ class Commands:
                 real = f"kW={kw or (-_NEARLY_ZERO_KW if kind == 'storage' else 0):.15g}"
             lines.append(f"Edit {word} {real} kvar={kvar:.15g}")
         for name, position in setpoints.positions.items():
-            if tap := self._network.taps.get(name):
-                ratio = tap.ratio_at(position)
-                lines.append(f"Edit {for_dss(name)} Wdg={tap.winding} Tap={ratio:.15g}")
-            else:
-                lines += capacitor_commands(name, self._network.capacitors[name].high, position)
+            lines += position_commands(self._network.adjustable[name], position)
         return lines
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from dss_opf.opendss.bulk import Elements
+from dss_opf.opendss.positions import regulated_elements, tap_command, tap_ratio
 from dss_opf.text import for_dss
 
 _SWITCHING_CONTROLS = ("swtcontrol", "fuse", "relay", "recloser")
@@ -11,13 +13,9 @@ _SWITCHING_CONTROLS = ("swtcontrol", "fuse", "relay", "recloser")
 
 def restoring_commands(dss: Any) -> list[str]:
     """Commands that bring taps, capacitors, switches and batteries back to where they are now."""
-    commands = []
-    for name, winding in [(c.Transformer(), c.TapWinding()) for c in dss.RegControls]:
-        if name in dss.Transformers.AllNames():
-            dss.Transformers.Name(name)
-            dss.Transformers.Wdg(winding)
-            tap = dss.Transformers.Tap()
-            commands.append(f"Edit {for_dss('Transformer.' + name)} wdg={winding} tap={tap!r}")
+    controls = Elements(dss, "regcontrol")
+    tapped = zip(regulated_elements(dss, controls), controls.ints("tapwinding"), strict=True)
+    commands = [tap_command(n, winding, tap_ratio(dss, n, winding)) for n, winding in tapped]
     for name in [control.Capacitor() for control in dss.CapControls]:
         dss.Capacitors.Name(name)
         states = " ".join(map(str, dss.Capacitors.States()))

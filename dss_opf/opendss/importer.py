@@ -9,18 +9,23 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import InputError, listing
-from dss_opf.network import service, topology
+from dss_opf.network import topology
 from dss_opf.network.curves import Curves
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.parts import GROUND, Branches, Buses, Devices, Legs, Nodes, with_ground
 from dss_opf.opendss import branches as branch_reader
 from dss_opf.opendss import devices as device_reader
+from dss_opf.opendss.balance import check_balance
 from dss_opf.opendss.bulk import Elements, bus_values, node_volts
 from dss_opf.opendss.clock import with_shaped_loads
+from dss_opf.opendss.cut_off import cut_off
 from dss_opf.opendss.devices import DeviceClass, require
 from dss_opf.opendss.engine import Circuit, open_circuit
+from dss_opf.opendss.positions import read_capacitors, read_taps
 from dss_opf.opendss.process import call, remote
+from dss_opf.opendss.ratings import read_seasons
 from dss_opf.opendss.script import Script
+from dss_opf.opendss.services import Services
 from dss_opf.opendss.size import check_nodes
 
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
@@ -62,30 +67,21 @@ def read_circuit(circuit: Circuit) -> Feeder:
     elements = Elements(dss, *device_reader.KINDS)
     drawn_kva = device_powers_kva(elements)
     switched_off = _switched_off(elements, volts, drawn_kva)
-    roots = np.concatenate([s.node for s in sources if s.y_siemens.any()] or [np.zeros(0, int)])
-    energised = _energised(branches, every, ~switched_off, roots[roots != GROUND], len(v_pu))
-    if not energised.any():
+    if not any(source.y_siemens.any() for source in sources):
         raise InputError("the circuit has no voltage source in service. Enable its Vsource.")
+    roots = np.concatenate([s.node for s in sources if s.y_siemens.any() or s.amps.any()])
+    roots = roots[roots != GROUND]
+    energised = _energised(branches, every, ~switched_off, roots, len(v_pu))
     nodes = Nodes(node_bus, node_number, energised)
     live = with_ground(energised)
     fed = np.bincount(every.device, live[every.node_a] | live[every.node_b], len(elements)) > 0
     fed &= ~switched_off
-    base_kv = with_ground(buses.base_kv[node_bus], 1)[branches.node]
-    winding_pu = branch_reader.winding_kv(dss, branches) / base_kv
-    half_pu = service.half_winding_pu(nodes, v_pu, branches, winding_pu)
-    devices, legs, curves = _fed_devices(every, fed, buses, nodes, v_pu, half_pu)
-
-    grounded = branch_reader.grounded_nodes(branches, sources, len(nodes))
-    if not legs.live.all():
-        # A voltage that has collapsed is as low as one on an open conductor, but it is judged.
-        supplied = with_ground(
-            branch_reader.supplied_nodes(branches, roots[roots != GROUND], len(nodes))
-        )
-        ends = np.array([legs.node_a, legs.node_b])
-        closed = supplied[ends].any(axis=0) & (supplied | with_ground(grounded, True))[ends].all(
-            axis=0
-        )
-        legs = replace(legs, live=legs.live | closed)
+    if len(fed) and not fed.any():
+        raise cut_off(buses, nodes, branches, every.devices, switched_off)
+    balance_notes = check_balance(dss, branches, volts, drawn_kva[fed])
+    services = Services.read(dss, buses, nodes, branches, sources, roots, v_pu)
+    devices, legs, curves = _fed_devices(every, fed, buses, services)
+    floating, star_notes = services.floating_stars(devices, legs)
     network = Network(
         buses,
         nodes,
@@ -94,18 +90,21 @@ def read_circuit(circuit: Circuit) -> Feeder:
         devices,
         legs,
         curves,
-        service.bus_pairs(nodes, v_pu, half_pu, grounded),
-        service.three_phase_nodes(nodes, v_pu),
-        branch_reader.read_taps(dss, branches),
+        services.bus_pairs(),
+        services.three_phase(),
+        read_taps(dss, branches),
         {},
         dss.Solution.Frequency(),
         np.flatnonzero(every.balanced[fed[every.device]]).reshape(-1, 3),
-    )
+        read_seasons(dss, branches),
+        np.flatnonzero(floating),
+    ).rated_at(dss.Solution.Hour())
     if circuit.script.instant:
         network = with_shaped_loads(network, v_pu, drawn_kva[fed])
     _check_devices(network, v_pu, drawn_kva[fed])
     notes = (*circuit.notes, *_left_out(dss, network, every.devices.name[~fed]))
-    network = replace(network, capacitors=branch_reader.read_capacitors(dss, branches))
+    notes += (*balance_notes, *star_notes)
+    network = replace(network, capacitors=read_capacitors(dss, branches))
     return Feeder(dss.Circuit.Name(), notes, network, v_pu, circuit.script)
 
 
@@ -188,20 +187,19 @@ def _energised(
 
 
 def _fed_devices(
-    every: DeviceClass, fed: ndarray, buses: Buses, nodes: Nodes, v_pu: ndarray, half_pu: ndarray
+    every: DeviceClass, fed: ndarray, buses: Buses, services: Services
 ) -> tuple[Devices, Legs, Curves]:
     kept = np.flatnonzero(fed[every.device])
     devices, device = every.devices.take(fed), (np.cumsum(fed) - 1)[every.device[kept]]
     node_a, node_b = every.node_a[kept], every.node_b[kept]
-    v = with_ground(v_pu)
     legs = Legs(
         device=device,
         number=np.arange(len(device)) - np.searchsorted(device, device) + 1,
         node_a=node_a,
         node_b=node_b,
         rated_pu=every.rated_kv[kept] / buses.base_kv[devices.bus[device]],
-        nominal_pu=service.nominal_pu(nodes, v_pu, half_pu, node_a, node_b),
-        live=np.abs(v[node_a] - v[node_b]) > service.STRAY_PU,
+        nominal_pu=services.nominal_pu(node_a, node_b),
+        live=services.live(node_a, node_b),
     )
     return devices, legs, every.curves.take(kept)
 

@@ -16,10 +16,9 @@ from dss_opf.network.parts import Devices
 from dss_opf.opendss import branches, devices
 from dss_opf.opendss.bulk import Elements, node_volts
 from dss_opf.opendss.engine import Circuit
+from dss_opf.opendss.positions import regulated_elements, steps_closed, taps_now
 from dss_opf.text import for_dss
 
-# Controls of one element: their class, and the property and class of that element.
-_SINGLE = (("regcontrol", "transformer"), ("capcontrol", "capacitor"))
 # Controls of several: their class, their list, the class of a bare name, and whether weighted.
 _LISTED = (
     ("invcontrol", "DERList", "pvsystem", False),
@@ -45,11 +44,10 @@ class Hunting(Exception):
 
 def governed_by(dss: Any) -> dict[str, list[str]]:
     """Each enabled control, and the elements that it moves."""
-    found: dict[str, list[str]] = {}
-    for kind, target in _SINGLE:
-        controls = Elements(dss, kind)
-        for name, element in zip(controls.names, controls.texts(target), strict=True):
-            found[name] = [f"{target}.{element.lower()}"]
+    regulators, switches = Elements(dss, "regcontrol"), Elements(dss, "capcontrol")
+    banks = [f"capacitor.{name.lower()}" for name in switches.texts("capacitor")]
+    targets = [*regulated_elements(dss, regulators), *banks]
+    found = {n: [t] for n, t in zip([*regulators.names, *switches.names], targets, strict=True)}
     for kind, key, target, _ in _LISTED:
         controls = Elements(dss, kind)
         for name, items in zip(controls.names, controls.lists(key), strict=True):
@@ -150,8 +148,8 @@ def reached(dss: Any, network: Network, elements: Collection[str]) -> Network:
         row = network.adjustable[name].branch
         span = slice(*now.y_start[row : row + 2])
         y_siemens[span] = network.branches.y_siemens[span]
-    taps, banks = branches.read_taps(dss, now), Elements(dss, "capacitor")
-    closed = dict(zip(banks.names, branches.steps_closed(banks).tolist(), strict=True))
+    taps, banks = taps_now(dss, now, network.taps), Elements(dss, "capacitor")
+    closed = dict(zip(banks.names, steps_closed(banks).tolist(), strict=True))
     return replace(
         network,
         branches=replace(network.branches, y_siemens=y_siemens),

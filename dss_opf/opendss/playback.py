@@ -14,11 +14,11 @@ from opendssdirect import DSSException
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss import live
-from dss_opf.opendss.branches import steps_closed
 from dss_opf.opendss.bulk import Elements, node_volts
 from dss_opf.opendss.clock import clock_options
 from dss_opf.opendss.commands import stood_for
 from dss_opf.opendss.control_state import restoring_commands
+from dss_opf.opendss.positions import steps_closed, tap_ratio
 from dss_opf.opendss.process import remote
 from dss_opf.opendss.profiles import Profile, profile_commands
 from dss_opf.opendss.replay import Reading, Replay, loaded
@@ -189,13 +189,11 @@ class Playback:
 
     def positions(self, names: list[str]) -> list[int]:
         """Where the named tap changers and capacitors are now."""
-        banks, transformers = Elements(self.dss, "capacitor"), self.dss.Transformers
+        banks = Elements(self.dss, "capacitor")
         found = dict(zip(banks.names, steps_closed(banks).tolist(), strict=True))
         for name in names:
             if tap := self.network.taps.get(name):
-                transformers.Name(name.partition(".")[2])
-                transformers.Wdg(tap.winding)
-                found[name] = round((transformers.Tap() - tap.ratio_at(0)) / tap.step)
+                found[name] = round(tap.position_of(tap_ratio(self.dss, name, tap.winding)))
         return [found[name] for name in names]
 
     def reached(self, network: Network, setpoints: Setpoints) -> Network:

@@ -9,10 +9,12 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError, listing
 from dss_opf.network.feeder import Network
+from dss_opf.network.parts import OPEN_SIEMENS
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss import branches, devices
 from dss_opf.opendss.bulk import Elements
 from dss_opf.opendss.commands import stood_for
+from dss_opf.opendss.positions import steps_closed, taps_now
 from dss_opf.opendss.replay import Meter, Reading, Replay
 from dss_opf.opendss.script import Script
 
@@ -73,7 +75,7 @@ def run_setpoint_script(replay: Replay, script: Script, *, live: bool) -> tuple[
             file=str(script.path),
         )
     reading = Meter(dss, network, names).read(converged)
-    positions = _positions(dss, network)
+    positions = _positions(dss, network, script)
     asked = _asked_kva(dss, before)
     stands = [(name, 0) if name in before else stood_for(name) for name in names]
     element = np.array([name for name, _ in stands], dtype=object)
@@ -103,17 +105,28 @@ def _watched(dss: Any) -> dict[str, tuple[float, ...]]:
     return values
 
 
-def _positions(dss: Any, network: Network) -> dict[str, float]:
+def _positions(dss: Any, network: Network, script: Script) -> dict[str, float]:
     """The taps and capacitors that have moved. A tap may be between two positions."""
     positions: dict[str, float] = {}
-    for name, tap in branches.read_taps(dss, network.branches).items():
-        if name in network.taps and abs(tap.ratio - network.taps[name].ratio) > 1e-9:
-            own = network.taps[name]
-            positions[name] = round((tap.ratio - own.ratio_at(0)) / own.step, 2)
+    now = branches.read_branches(dss)
+    for name, tap in taps_now(dss, now, network.taps).items():
+        if abs(tap.ratio - network.taps[name].ratio) > 1e-9:
+            positions[name] = round(tap.position_of(tap.ratio), 2)
     banks = Elements(dss, "capacitor")
-    for name, closed in zip(banks.names, branches.steps_closed(banks), strict=True):
-        if closed != network.capacitors[name].position:
-            positions[name] = closed
+    for name, closed in zip(banks.names, steps_closed(banks), strict=True):
+        bank = network.capacitors[name]
+        y_siemens = now.admittance_siemens(bank.branch)
+        stands = network.branches.admittance_siemens(bank.branch)
+        if closed == bank.position and np.allclose(y_siemens, stands, atol=OPEN_SIEMENS):
+            continue
+        if not bank.is_at(closed, y_siemens):
+            raise InputError(
+                f"{script.path} leaves {name} at none of its positions, which close whole steps "
+                "from the first. Make that change in the feeder's own script.",
+                file=str(script.path),
+                element=name,
+            )
+        positions[name] = closed
     return positions
 
 

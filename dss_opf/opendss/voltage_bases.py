@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from dss_opf import text
 from dss_opf.errors import InputError
+from dss_opf.network import topology
+from dss_opf.opendss.branches import read_branches, read_sources
+from dss_opf.opendss.bulk import Elements, node_volts
+from dss_opf.opendss.no_load import mended_branches, no_load_volts
 from dss_opf.opendss.script import Script
 
 SQRT3 = 3**0.5
@@ -21,7 +24,11 @@ _LISTED_MARGIN = 0.1
 _SAME_MARGIN = 0.01
 # A node below this share of its bus's highest voltage is a neutral.
 _NEUTRAL_SHARE = 0.3
+# A node between these shares of it may be faulted, fed back or adrift.
+_UNSOUND = (0.1, 0.8)
 _DEAD_V = 1e-3
+
+_Joints = list[tuple[int, int]]
 
 
 class _Winding(NamedTuple):
@@ -45,7 +52,19 @@ class _Buses:
         self.of_node = np.array(
             [-1] + [self.index[node.rpartition(".")[0].lower()] for node in _node_names(dss)]
         )
-        self.node_v = np.abs(np.r_[0, np.asarray(dss.Circuit.YNodeVArray()).view(complex)])
+        volts = node_volts(dss)
+        self._take_volts(volts)
+        self.live = self.highest_v > _DEAD_V
+        share = self.node_v[1:] / np.maximum(self.highest_v[self.of_node[1:]], _DEAD_V)
+        if len(Elements(dss, "fault")) or ((share > _UNSOUND[0]) & (share < _UNSOUND[1])).any():
+            # The importer says what is wrong with a branch that cannot be read.
+            with suppress(InputError):
+                mended = mended_branches(dss, read_branches(dss), self.of_node[1:])
+                sources = read_sources(dss, volts)
+                self._take_volts(no_load_volts(dss, mended, sources, self.of_node[1:], volts))
+
+    def _take_volts(self, volts: np.ndarray) -> None:
+        self.node_v = np.abs(np.r_[0, volts])
         self.highest_v = np.zeros(len(self.names))
         np.maximum.at(self.highest_v, self.of_node[1:], self.node_v[1:])
         self.is_phase = self.node_v > np.maximum(
@@ -74,12 +93,17 @@ def mend_bases(dss: Any, script: Script) -> tuple[list[str], list[str]]:
     if script.facts.lists_bases and _look_right(dss):
         return [], []
     buses = _Buses(dss)
-    zone, neighbours = _zones(buses)
+    zone, neighbours, ties = _zones(buses)
     levels = _zone_levels(buses, zone)
+    # An island that only current sources feed has the level of the zone that it was parted from.
+    for ends in ties:
+        for there, here in (zone[list(ends)], zone[list(ends[::-1])]):
+            if here not in levels and there in levels and buses.live[zone == here].any():
+                levels[here] = levels[there]
     margin = _LISTED_MARGIN if script.facts.lists_bases else _SAME_MARGIN
     listed = [kv for kv in dss.Settings.VoltageBases() if kv > 0]
     old, new = buses.base_kv, buses.base_kv.copy()
-    live = buses.highest_v > _DEAD_V
+    live = buses.live
     order = np.argsort(zone, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(zone[order])) + 1):
         level = levels.get(zone[members[0]])
@@ -88,12 +112,19 @@ def mend_bases(dss: Any, script: Script) -> tuple[list[str], list[str]]:
             if len(given) == 1:
                 new[members] = given[0]
             continue
-        base = _nearest(level, given, margin) or _nearest(level, listed, margin) or level
+        # Among listed bases that lie close, OpenDSS's choice goes by the voltage of the moment.
+        exact = _nearest(level, listed, _SAME_MARGIN)
+        near = _SAME_MARGIN if exact else margin
+        base = _nearest(level, given, near) or _nearest(level, listed, near) or level
         for bus in members[live[members]]:
             if old[bus] and (
-                abs(old[bus] / level - 1) <= margin
+                abs(old[bus] / level - 1) <= near
                 or buses.names[bus] in script.facts.buses_with_set_base
-                or (script.facts.lists_bases and _fits_better(buses, bus, old[bus], base))
+                or (
+                    script.facts.lists_bases
+                    and abs(old[bus] / level - 1) > margin
+                    and _fits_better(buses, bus, old[bus], base)
+                )
             ):
                 continue
             new[bus] = base
@@ -117,6 +148,10 @@ def _look_right(dss: Any) -> bool:
     v_pu = np.asarray(dss.Circuit.AllBusMagPu())
     if np.any((v_pu > 0) & (np.abs(v_pu - 1) > _LISTED_MARGIN)):
         return False
+    listed = np.unique([kv for kv in dss.Settings.VoltageBases() if kv > 0])
+    rise = listed[1:] / listed[:-1] - 1
+    if ((rise > _SAME_MARGIN) & (rise < 2 * _LISTED_MARGIN)).any():
+        return False
     for source in dss.Vsources:
         level_kv = _source_level_kv(source)
         dss.Circuit.SetActiveBus(dss.CktElement.BusNames()[0].partition(".")[0])
@@ -131,19 +166,19 @@ def _source_level_kv(source: Any) -> float:
     return source.BasekV() * SQRT3 / (2 * np.sin(np.pi / phases) if phases > 1 else 1)
 
 
-def _zones(buses: _Buses) -> tuple[np.ndarray, list[tuple[int, int]]]:
-    """Label the groups of buses that phase conductors join; and list the other joints."""
-    joined: list[tuple[int, int]] = []
-    others: list[tuple[int, int]] = []
+def _zones(buses: _Buses) -> tuple[np.ndarray, _Joints, _Joints]:
+    """Label the groups of buses that phase conductors join; list other joints, and open ones."""
+    joined: _Joints = []
+    others: _Joints = []
+    ties: _Joints = []
     for class_name in ("line", "reactor", "capacitor", "fault"):
         for nodes in buses.terminals(class_name):
             ends = buses.of_node[nodes.max(axis=1)]
-            if len(ends) == 2 and ends.min() >= 0 and not _is_open(buses.dss):
-                carries_phase = buses.is_phase[nodes].all(axis=0).any()
-                (joined if carries_phase else others).append((ends[0], ends[1]))
+            if len(ends) == 2 and ends.min() >= 0:
+                closed = joined if buses.is_phase[nodes].all(axis=0).any() else others
+                (ties if _is_open(buses.dss) else closed).append((ends[0], ends[1]))
     start, end = np.array(joined, dtype=np.int64).reshape(-1, 2).T
-    graph = coo_array((np.ones(len(start)), (start, end)), shape=(len(buses.names),) * 2)
-    return connected_components(graph, directed=False)[1], others
+    return topology.groups(len(buses.names), start, end), others, ties
 
 
 def _is_open(dss: Any) -> bool:
@@ -216,7 +251,7 @@ def _lend_to_neutral_buses(
     base_kv: np.ndarray,
     zone: np.ndarray,
     levels: dict[int, float | None],
-    joints: list[tuple[int, int]],
+    joints: _Joints,
 ) -> None:
     """A bus that only neutral conductors reach takes the base of a bus that they come from."""
     for ends in joints:

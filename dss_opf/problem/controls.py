@@ -12,12 +12,13 @@ from scipy import sparse
 from dss_opf.errors import InputError
 from dss_opf.network.adjustable import Tap
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import Table, spans
+from dss_opf.network.parts import Table, spans, with_ground
 from dss_opf.network.realform import Sparse
 from dss_opf.problem.study import CONTROLS, ElementOptions, Study
 
 _POWER_KEYS = {"kw", "kvar", "kva", "min_power_factor", "cost", "per_leg"}
 _POSITION_KEYS = {"positions", "gang"}
+_CONTROL_OF = {kind: control for control, kind in CONTROLS.items()} | {"autotrans": "taps"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,11 @@ class Dial:
     low: int
     high: int
     position: int  # as the circuit stands, brought within the range
+
+
+def control_of(element: str) -> str:
+    """The word of `control` that moves an element."""
+    return _CONTROL_OF[element.partition(".")[0]]
 
 
 def check_keys(network: Network, chosen: dict[str, ElementOptions]) -> None:
@@ -230,14 +236,14 @@ def build_dials(
     network: Network, study: Study, chosen: dict[str, ElementOptions]
 ) -> tuple[Dial, ...]:
     """The discrete controls of a study."""
-    kinds = {CONTROLS[control] for control in study.control} & {"transformer", "capacitor"}
+    kinds = {"taps", "capacitors"}.intersection(study.control)
     gangs: dict[tuple[str, str], Dial] = {}
     for name, element in network.adjustable.items() if kinds else ():
         if isinstance(element, Tap) and not (element.regulated or name in chosen):
             continue
-        options, kind = chosen.get(name, ElementOptions()), name.partition(".")[0]
-        live = network.branches.nodes(element.branch)
-        if kind not in kinds or options.exclude or not network.nodes.energised[live.max()]:
+        options, kind = chosen.get(name, ElementOptions()), control_of(name)
+        live = with_ground(network.nodes.energised)[network.branches.nodes(element.branch)].any()
+        if kind not in kinds or options.exclude or element.locked or not live:
             continue
         key = kind, options.gang or name
         dial = gangs.get(key, Dial((), element.low, element.high, element.position))

@@ -173,9 +173,10 @@ def _voltage_limits(network: Network, study: Study) -> tuple[VoltageLimits, ndar
                 raise InputError(f"Bus {name} has vmin {low[row]} and vmax {high[row]}. Part them.")
     # A bus that the study names is judged even if it serves nobody.
     named[network.devices.bus] = False
+    named[network.devices.bus[network.floating]] = True
     every = every.take(named[network.nodes.bus[every.node_a]] | (study.limits_at == "all"))
 
-    live = np.flatnonzero(legs.live)
+    live = np.flatnonzero(legs.live & ~np.isin(legs.device, network.floating))
     pairs = Pairs.join([Pairs(legs.node_a, legs.node_b, legs.nominal_pu).take(live), every])
     ends = np.sort([pairs.node_a, pairs.node_b], axis=0) - GROUND
     key = ends[1].astype(np.int64) * (len(network.nodes) + 1) + ends[0]

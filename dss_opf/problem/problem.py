@@ -13,7 +13,7 @@ from dss_opf.errors import listing
 from dss_opf.network.feeder import Network
 from dss_opf.network.parts import Loading
 from dss_opf.network.setpoints import Setpoints, leg_owners
-from dss_opf.problem.controls import Dial, Units, build_dials, build_units, check_keys
+from dss_opf.problem.controls import Dial, Units, build_dials, build_units, check_keys, control_of
 from dss_opf.problem.limits import Limits, build_limits
 from dss_opf.problem.matching import resolve
 from dss_opf.problem.objectives import Objective, build_objective
@@ -117,7 +117,7 @@ def _chosen(network: Network, study: Study) -> dict[str, ElementOptions]:
 
 def _bound_by_study(name: str, options: ElementOptions, study: Study) -> bool:
     """Whether an element has a range, a gang or a share to keep even if it is given no setpoint."""
-    if not any(name.startswith(f"{CONTROLS[control]}.") for control in study.control):
+    if control_of(name) not in study.control:
         return False
     shared = study.fair_curtailment and name.startswith("pvsystem.")
     factor = study.min_power_factor and name.startswith(("pvsystem.", "generator."))
@@ -127,8 +127,8 @@ def _bound_by_study(name: str, options: ElementOptions, study: Study) -> bool:
 
 def problem_notes(problem: Problem, study: Study) -> list[str]:
     """What a user may not expect of the problem as it was posed."""
-    present = {name.partition(".")[0] for name in (*problem.units.element, *problem.dial_elements)}
-    missing = [control for control in study.control if CONTROLS[control] not in present]
+    present = {control_of(name) for name in (*problem.units.element, *problem.dial_elements)}
+    missing = [control for control in study.control if control not in present]
     notes = []
     if missing and ("control" in study.model_fields_set or not present):
         taps = " Taps need an enabled RegControl or a table in the study file."

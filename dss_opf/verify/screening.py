@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import did_you_mean
+from dss_opf.network.adjustable import Tap
 from dss_opf.network.feeder import Network
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.problem.controls import Units
@@ -39,6 +40,10 @@ def applicable(network: Network, setpoints: Setpoints) -> tuple[ndarray, list[Vi
         elif (dial is None) != np.isnan(position):
             wanted = "a position" if dial else "kw and kvar"
             found[row] = fault("setpoint", name, f"takes {wanted}, and nothing else.")
+        elif isinstance(dial, Tap) and dial.locked:
+            if abs(dial.position_of(dial.ratio) - position) > 0.01:
+                message = f"is locked at a tap of {dial.ratio:g} by MaxTapChange=0."
+                found[row] = fault("position", name, message, position, dial.position)
         elif dial is not None:
             if position % 1 or not dial.low <= position <= dial.high:
                 message = f"has whole positions from {dial.low} to {dial.high}, not {position:g}."
@@ -83,7 +88,8 @@ def beyond_reach(problem: Problem, setpoints: Setpoints) -> list[Violation]:
     """Setpoints that a device cannot deliver, or that the study does not allow."""
     powers, positions = setpoints.powers, setpoints.positions
     rows = unit_rows(problem.units, powers)
-    excluded = [*powers.element[rows < 0], *(positions.keys() - set(problem.dial_elements))]
+    free = {name for name in positions if not problem.network.adjustable[name].locked}
+    excluded = [*powers.element[rows < 0], *(free - set(problem.dial_elements))]
     found = [
         fault("excluded", name, "has a setpoint, but the study excludes it.") for name in excluded
     ]
