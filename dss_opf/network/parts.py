@@ -117,12 +117,17 @@ class Branches:
         return branch, terminal, conductor
 
     @cached_property
+    def in_series(self) -> ndarray:
+        """Which branches are lines, transformers or series reactors."""
+        second = self.node[self.node_start[:-1] + self.conductors * (self.terminals > 1)]
+        reactor = (self.kind == "reactor") & (second != GROUND)
+        return reactor | np.isin(self.kind, ("line", *WOUND))
+
+    @cached_property
     def rated(self) -> ndarray:
         """The entries of `node` that a rating covers: the phases at terminal 1, as in OpenDSS."""
         branch, terminal, conductor = self.layout
-        carries = (self.kind != "capacitor") & (self.kind != "fault") & (self.normal_amps > 0)
-        second = self.node[self.node_start[:-1] + self.conductors * (self.terminals > 1)]
-        carries &= (self.kind != "reactor") | (second != GROUND)
+        carries = self.in_series & (self.normal_amps > 0)
         return np.flatnonzero(carries[branch] & (terminal == 0) & (conductor < self.phases[branch]))
 
     @property
@@ -160,7 +165,37 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class Devices(Table):
+class InverterRules(Table):
+    """What ties an inverter's kvar to its kW, and keeps a battery from running at few kW."""
+
+    no_vars_kw: ndarray  # running below this, it gives no kvar,
+    supply_ramp: ndarray  # and above it at most this many for each kW; infinite for no such rule
+    absorb_ramp: ndarray
+    off_kw: ndarray  # a battery that is asked for less idles,
+    on_kw: ndarray  # and one that is asked for this much runs
+    idle_kw: ndarray  # what it draws while it idles
+    var_follows: ndarray  # it gives no kvar while its inverter is off
+
+    @staticmethod
+    def none(count: int) -> dict[str, ndarray]:
+        """These columns, for devices that have no such rules."""
+        zero = {name: np.zeros(count) for name in ("no_vars_kw", "off_kw", "on_kw", "idle_kw")}
+        ramps = {name: np.full(count, np.inf) for name in ("supply_ramp", "absorb_ramp")}
+        return {**zero, **ramps, "var_follows": np.zeros(count, bool)}
+
+    @property
+    def rules(self) -> dict[str, ndarray]:
+        """These columns alone."""
+        return {column.name: getattr(self, column.name) for column in fields(InverterRules)}
+
+    @property
+    def has_rules(self) -> ndarray:
+        """Whether any of them applies."""
+        return (self.no_vars_kw > 0) | (self.on_kw > 0) | np.isfinite(self.supply_ramp)
+
+
+@dataclass(frozen=True, eq=False)
+class Devices(InverterRules):
     """Loads, PV systems, generators and batteries: what each does now, and what it can do."""
 
     name: ndarray
@@ -173,9 +208,8 @@ class Devices(Table):
     kvar_min: ndarray
     kvar_max: ndarray
     kva: ndarray  # infinite for a load
-    no_vars_kw: ndarray  # an inverter gives no kvar below this output,
-    full_vars_kw: ndarray  # and its full kvar only above this one
     governed: ndarray  # by an InvControl, an ExpControl, a dispatcher or its own voltage control
+    current_limited: ndarray  # below its Vminpu
 
     @property
     def sign(self) -> ndarray:

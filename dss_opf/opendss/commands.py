@@ -14,16 +14,17 @@ from dss_opf.opendss.bulk import Elements
 from dss_opf.opendss.positions import position_commands
 from dss_opf.text import for_dss
 
-# Outside these voltages OpenDSS turns a device into an impedance.
+# Outside these voltages OpenDSS turns a device into an impedance, to help its iteration.
 _WIDE = "Model=1 Vminpu=0.02 Vmaxpu=50"
-# What makes each class deliver exactly what it is told. A PV system keeps its own curves and
-# ratings, so that OpenDSS itself refuses what the inverter cannot give.
+# What makes each class take a setpoint in place of its own model or dispatch. An inverter keeps
+# its curves, ratings and rules, so that OpenDSS itself refuses what it cannot give.
 _OBEY = {
     "load": f"{_WIDE} Vlowpu=0.01 Status=fixed",
     "generator": f"{_WIDE} Status=fixed ForceOn=yes",
-    "pvsystem": f"{_WIDE} LimitCurrent=no",
-    "storage": f"{_WIDE} LimitCurrent=no DispMode=external %CutIn=0 %CutOut=0",
+    "pvsystem": _WIDE,
+    "storage": f"{_WIDE} DispMode=external",
 }
+_INVERTERS = ("pvsystem", "storage")
 _INVERTER = "%CutIn %CutOut EffCurve VarFollowInverter %PminNoVars %PminkvarMax Daily Yearly"
 # What a stand-in copies: as it is, then shared out between legs. `like=` would copy the cap
 # that a volt-watt control leaves behind.
@@ -35,13 +36,15 @@ _COPIED = {
         "Pmpp kVA kvarMax kvarMaxAbs",
     ),
     "storage": (
-        f"{_INVERTER} %Reserve %EffCharge %EffDischarge %IdlingkW",
+        f"{_INVERTER} %Reserve %EffCharge %EffDischarge %IdlingkW %kWRated",
         "kWrated kVA kvarMax kvarMaxAbs kWhrated kWhstored",
     ),
 }
 _STAND_IN = re.compile(r"(.*)__(?:leg(\d+)|set)")
 # A battery told exactly 0 kW draws its idling loss from the grid instead.
 _NEARLY_ZERO_KW = 1e-9
+# A setpoint this near to that loss, as a share and in kW, is an order to idle.
+_IDLE_SHARE, _IDLE_KW = 5e-6, 5e-5
 
 
 def stood_for(name: str) -> tuple[str, int]:
@@ -57,8 +60,8 @@ class Commands:
         self._dss, self._network = dss, network
         powers = setpoints.powers
         devices = network.devices.take(network.device_rows(powers.element))
-        inverter = np.isin(devices.kind, ("pvsystem", "storage"))
-        self._kinds = devices.kind.tolist()
+        inverter = np.isin(devices.kind, _INVERTERS)
+        self._kinds, self._devices = devices.kind.tolist(), devices
         # The OpenDSS element behind each row of power.
         self.targets = [
             f"{name}__leg{leg}" if leg else f"{name}__set" if replaced else name
@@ -81,13 +84,22 @@ class Commands:
     def _prepare(self, powers: Setpoints) -> list[str]:
         lines, growing = [], self._dss.Solution.Year() != 0 and "load" in self._kinds
         network = self._network
-        balanced = set(network.devices.name[network.legs.device[network.balanced_legs[:, 0]]])
+        # Where this is set and yet no limit, it is idle or one of OpenDSS's mistakes.
+        inverters = [each for kind, each in self._classes.items() if kind in _INVERTERS]
+        mislimited = {
+            name for each in inverters for name in each.names[each.ints("limitcurrent") != 0]
+        }
         if growing:
             lines.append("New GrowthShape.dss_opf_flat npts=1 year=[0] mult=[1]")
         for row, (name, kind) in enumerate(zip(powers.element, self._kinds, strict=True)):
             obey = _OBEY[kind] + " Growth=dss_opf_flat" * (growing and kind == "load")
-            # Of a generator's models, only this one heeds Balanced=yes.
-            obey += " Model=7" * (kind == "generator" and name in balanced)
+            if self._devices.current_limited[row]:
+                # The limit sets in at Vminpu. A generator's Balanced=yes needs this model too.
+                vmin_pu = network.curves.edges[network.legs.device == network.device_row[name], 1]
+                obey = obey.replace(_WIDE, f"Model=1 Vminpu={vmin_pu[0]:.15g} Vmaxpu=50")
+                obey += " Model=7" if kind == "generator" else " LimitCurrent=yes"
+            elif name in mislimited:
+                obey += " LimitCurrent=no"
             if self.targets[row] == name:
                 lines.append(f"Edit {self._words[row]} {obey}")
             else:
@@ -117,13 +129,26 @@ class Commands:
 
     def values(self, setpoints: Setpoints) -> list[str]:
         """Set the powers, of the same elements in the same order, and the positions."""
-        powers, lines = setpoints.powers, []
-        columns = self._words, self._kinds, self._pmpp_kw, powers.kw.tolist(), powers.kvar.tolist()
-        for word, kind, pmpp_kw, kw, kvar in zip(*columns, strict=True):
+        powers, devices, lines = setpoints.powers, self._devices, []
+        kw, battery, full = powers.kw, devices.kind == "storage", devices.kw_min == 0
+        idles = np.abs(kw + devices.idle_kw) <= _IDLE_SHARE * devices.idle_kw + _IDLE_KW
+        idles &= battery & (devices.has_rules | full)
+        kw = np.where(battery & (kw == 0), np.where(full, 1, -1) * _NEARLY_ZERO_KW, kw)
+        # Curtailed below the start of its ramp, a PV system keeps whatever kvar it had.
+        stale = np.isfinite(devices.supply_ramp) & ~battery & (powers.kvar == 0)
+        columns = (
+            self._pmpp_kw,
+            np.where(idles, 0, kw).tolist(),
+            powers.kvar.tolist(),
+            stale.tolist(),
+        )
+        for word, kind, pmpp_kw, real_kw, kvar, reset in zip(
+            self._words, self._kinds, *columns, strict=True
+        ):
+            real = f"kW={real_kw:.15g}"
             if kind == "pvsystem":
-                real = f"%Pmpp={100 * max(kw, 0) / pmpp_kw if pmpp_kw else 0:.15g}"
-            else:
-                real = f"kW={kw or (-_NEARLY_ZERO_KW if kind == 'storage' else 0):.15g}"
+                real = f"%Pmpp={100 * max(real_kw, 0) / pmpp_kw if pmpp_kw else 0:.15g}"
+            lines += [f"Edit {word} %Pmpp=100 kvar=0"] * reset
             lines.append(f"Edit {word} {real} kvar={kvar:.15g}")
         for name, position in setpoints.positions.items():
             lines += position_commands(self._network.adjustable[name], position)

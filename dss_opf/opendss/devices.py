@@ -9,8 +9,8 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import InputError
-from dss_opf.network.curves import LIMITED_PV, Curves, load_curves, source_curves
-from dss_opf.network.parts import Devices, spans
+from dss_opf.network.curves import LIMITED_PV, Curves, extended, load_curves, source_curves
+from dss_opf.network.parts import Devices, InverterRules, spans
 from dss_opf.opendss.bulk import Elements
 
 KINDS = ("load", "pvsystem", "generator", "storage")
@@ -18,7 +18,6 @@ KINDS = ("load", "pvsystem", "generator", "storage")
 _VARIABLE, _FIXED = 0, 1
 _VOLTAGE_HOLDING, _CURRENT_LIMITED = 3, 7
 _PANEL_KW, _EFFICIENCY = 2, 4
-_INVERTER_ON = 13
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +58,18 @@ def read_devices(dss: Any, kind: str, node_bus: ndarray) -> DeviceClass:
         balanced &= (model == _CURRENT_LIMITED) | (kind != "generator")
         limits = elements.floats("vminpu"), elements.floats("vmaxpu")
         curves = source_curves(model, *limits, delta & (phases == 1))
+        if kind == "generator":
+            values["current_limited"] = model == _CURRENT_LIMITED
+        else:
+            # On one phase in delta OpenDSS mistakes the current by √3, and limits it always.
+            limited = (elements.ints("limitcurrent") != 0) & ~(delta & (phases == 1))
+            values["current_limited"] = limited & (model != 2)
     for name in ("kw", "kvar"):
         require(elements, np.isfinite(values[name]), "kW and kvar must be finite numbers")
 
-    none = np.zeros(len(elements))
-    values = {"no_vars_kw": none, "full_vars_kw": none, "governed": none > 0, **values}
+    never = np.zeros(len(elements), bool)
+    plain = {**InverterRules.none(len(elements)), "governed": never, "current_limited": never}
+    values = {**plain, **values}
     bus = node_bus[np.maximum.reduceat(nodes, first)] if len(elements) else phases
     devices = Devices(name=elements.names, kind=elements.kind, bus=bus, **values)
     return DeviceClass(
@@ -148,16 +154,34 @@ def _governed(dss: Any, elements: Elements, *controls: tuple[str, str]) -> ndarr
     return governed
 
 
-def _inverter(elements: Elements, rated_kw: ndarray, on: ndarray) -> dict[str, ndarray]:
+def _inverter(elements: Elements, rated_kw: ndarray) -> dict[str, ndarray]:
     kva = rating(elements, "kVA")
-    gives_vars = on | (elements.ints("varfollowinverter") == 0)
+    supply, absorb = rating(elements, "kvarMax"), rating(elements, "kvarMaxAbs")
+    full_kw = elements.floats("%pminkvarmax") / 100 * rated_kw
+    supply_ramp, absorb_ramp = np.divide(
+        [supply, absorb], full_kw, out=np.full((2, len(kva)), np.inf), where=full_kw > 0
+    )
     return {
         "kva": kva,
-        "kvar_min": -np.minimum(rating(elements, "kvarMaxAbs"), kva) * gives_vars,
-        "kvar_max": np.minimum(rating(elements, "kvarMax"), kva) * gives_vars,
+        "kvar_min": -np.minimum(absorb, kva),
+        "kvar_max": np.minimum(supply, kva),
         "no_vars_kw": np.maximum(elements.floats("%pminnovars"), 0) / 100 * rated_kw,
-        "full_vars_kw": np.maximum(elements.floats("%pminkvarmax"), 0) / 100 * rated_kw,
+        "supply_ramp": supply_ramp,
+        "absorb_ramp": absorb_ramp,
+        "var_follows": elements.ints("varfollowinverter") != 0,
     }
+
+
+def _efficiency(dss: Any, inverters: Elements, dc_kw: ndarray) -> ndarray:
+    """Each inverter's, by its EffCurve."""
+    values, curves = np.ones(len(inverters)), np.array(inverters.texts("effcurve"), dtype=object)
+    share = dc_kw / np.maximum(inverters.floats("kva"), 1e-12)
+    for curve in set(curves) - {""}:
+        dss.XYCurves.Name(curve)
+        points = np.array([dss.XYCurves.XArray(), dss.XYCurves.YArray()], float)
+        with np.errstate(all="ignore"):
+            values[curves == curve] = extended(share[curves == curve], *points)
+    return np.fmax(values, 1e-3)
 
 
 def _inverter_model(elements: Elements) -> ndarray:
@@ -178,8 +202,17 @@ def _pv_systems(dss: Any, systems: Elements) -> tuple[dict[str, ndarray], ndarra
     on = (kw > 0) | (panel_kw >= threshold)
     sun_kw = on * panel_kw * systems.variable(_EFFICIENCY)
     cap_kw = np.minimum(pmpp_kw * rating(systems, "%Pmpp") / 100, kva)
+    inverter = _inverter(systems, pmpp_kw)
+    for name in ("kvar_min", "kvar_max"):
+        inverter[name] *= on | ~inverter["var_follows"]
+    # The ramp of kvar begins at the cut-out.
+    cut_kw = systems.floats("%cutout") / 100 * kva
+    full_kw = systems.floats("%pminkvarmax") / 100 * pmpp_kw
+    if (full_kw > 0).any():
+        start_kw = np.minimum(cut_kw * _efficiency(dss, systems, cut_kw), full_kw)
+        inverter["no_vars_kw"] = np.maximum(inverter["no_vars_kw"], start_kw)
     return {
-        **_inverter(systems, pmpp_kw, on),
+        **inverter,
         "kw": kw,
         "kvar": kvar,
         "kw_min": np.zeros(len(systems)),
@@ -214,8 +247,18 @@ def _batteries(dss: Any, batteries: Elements) -> tuple[dict[str, ndarray], ndarr
     stored_kwh = rating(batteries, "kWhstored")
     reach_kw = np.minimum(rated_kw * batteries.floats("%kwrated") / 100, rating(batteries, "kVA"))
     controls = ("invcontrol", "derlist"), ("storagecontroller", "elementlist")
+    idle_kw = rated_kw * batteries.floats("%idlingkw") / 100
+    cut_kw = np.array([batteries.floats(name) for name in ("%cutin", "%cutout")]).clip(0)
+    # An inverter that never cuts out has no need to cut in.
+    cut_kw *= batteries.floats("kva") / 100 * (cut_kw[1] > 0)
+    # The thresholds are on the cells' side, so at the terminals they differ by direction.
+    efficiency = np.array([_efficiency(dss, batteries, kw) for kw in cut_kw])
+    terminal_kw = np.vstack([cut_kw * efficiency, cut_kw / efficiency])
     return {
-        **_inverter(batteries, rated_kw, batteries.variable(_INVERTER_ON) != 0),
+        **_inverter(batteries, rated_kw),
+        "off_kw": terminal_kw.min(axis=0),
+        "on_kw": terminal_kw.max(axis=0),
+        "idle_kw": idle_kw / _efficiency(dss, batteries, idle_kw),
         "kw": batteries.floats("kw"),
         "kvar": batteries.floats("kvar"),
         "kw_min": -reach_kw * (stored_kwh < rated_kwh),

@@ -23,7 +23,7 @@ _WATCHED = {
     "load": ("kw", "kvar", "vminpu", "vmaxpu"),
     "generator": ("kw", "kvar", "vminpu", "vmaxpu"),
     "pvsystem": ("%pmpp", "kvar", "vminpu", "vmaxpu", "pmpp", "irradiance", "kva"),
-    "storage": ("kw", "kvar", "vminpu", "vmaxpu"),
+    "storage": ("%discharge", "%charge", "kw", "kvar", "vminpu", "vmaxpu"),
 }
 # Settings that are no setpoints, and that would otherwise be passed over in silence.
 _SETTINGS = {
@@ -130,6 +130,18 @@ def _positions(dss: Any, network: Network, script: Script) -> dict[str, float]:
     return positions
 
 
+def _asked_state(batteries: Elements, before: dict[str, tuple[float, ...]]) -> ndarray:
+    """A battery that cannot do as it is told idles, and only its new rate shows the order."""
+    state, stored = batteries.ints("state"), batteries.floats("%stored")
+    rates = np.array([batteries.floats("%discharge"), batteries.floats("%charge")])
+    earlier = np.array([before.get(name, (100, 100))[:2] for name in batteries.names]).T
+    cut = np.maximum(batteries.floats("%cutin"), batteries.floats("%cutout"))
+    refused = rates * batteries.floats("kwrated") < cut * batteries.floats("kva")
+    refused |= [stored <= batteries.floats("%reserve"), stored >= 100]
+    discharge, charge = refused & (rates.round(6) != earlier) & (rates > 0) & (state == 0)
+    return np.where(discharge, _DISCHARGING, np.where(charge, _CHARGING, state))
+
+
 def _asked_kva(dss: Any, before: dict[str, tuple[float, ...]]) -> dict[str, complex]:
     """Each device's request. An inverter reports it only once nothing clips it."""
     asked: dict[str, complex] = {}
@@ -146,11 +158,11 @@ def _asked_kva(dss: Any, before: dict[str, tuple[float, ...]]) -> dict[str, comp
         else:
             kw = elements.floats("kw")
         if kind == "storage":
-            state, rated_kw = elements.ints("state"), elements.floats("kwrated") / 100
+            state, rated_kw = _asked_state(elements, before), elements.floats("kwrated") / 100
             kw = np.where(state == _DISCHARGING, elements.floats("%discharge") * rated_kw, kw)
             kw = np.where(state == _CHARGING, -elements.floats("%charge") * rated_kw, kw)
         if kind in ("pvsystem", "storage"):
             lifted = "kVA=1e12 kvarMax=1e12 kvarMaxAbs=1e12 %PminNoVars=0 %PminkvarMax=0"
-            dss.Commands(f"BatchEdit {kind}..* %CutIn=0 %CutOut=0 {lifted}")
+            dss.Commands(f"BatchEdit {kind}..* %CutIn=0 %CutOut=0 VarFollowInverter=no {lifted}")
         asked.update(zip(elements.names, kw + 1j * elements.floats("kvar"), strict=True))
     return asked

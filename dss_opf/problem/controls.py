@@ -12,8 +12,9 @@ from scipy import sparse
 from dss_opf.errors import InputError
 from dss_opf.network.adjustable import Tap
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import Table, spans, with_ground
+from dss_opf.network.parts import InverterRules, spans, with_ground
 from dss_opf.network.realform import Sparse
+from dss_opf.problem.operating_ranges import each_range
 from dss_opf.problem.study import CONTROLS, ElementOptions, Study
 
 _POWER_KEYS = {"kw", "kvar", "kva", "min_power_factor", "cost", "per_leg"}
@@ -22,11 +23,12 @@ _CONTROL_OF = {kind: control for control, kind in CONTROLS.items()} | {"autotran
 
 
 @dataclass(frozen=True, eq=False)
-class Units(Table):
+class Units(InverterRules):
     """The devices, or single legs, that get a setpoint. Signs are OpenDSS's.
 
     A setpoint kW + j kvar lies in the box, in the circle of radius `kva`, and between the
-    lines kvar = `supply_slope` kW and kvar = -`absorb_slope` kW.
+    lines kvar = `supply_slope` kW and kvar = -`absorb_slope` kW, with kW taken as positive.
+    A `banded` unit takes only parts of that set, which `operating_ranges` gives.
     """
 
     element: ndarray
@@ -45,6 +47,22 @@ class Units(Table):
     absorb_slope: ndarray
     cost: ndarray  # per kWh generated, curtailed or shed
     shares_curtailment: ndarray
+    full: ndarray  # a battery that draws its idling loss, but cannot charge
+
+    @cached_property
+    def banded(self) -> ndarray:
+        """Which units have separate operating ranges."""
+        battery = self.kind == "storage"
+        return np.where(battery, self.has_rules | self.full, self.no_vars_kw > 0)
+
+    @property
+    def have_room(self) -> ndarray:
+        """Which units have any setpoint."""
+        nearest = np.hypot(
+            np.clip(0, self.kw_min, self.kw_max), np.clip(0, self.kvar_min, self.kvar_max)
+        )
+        ordered = (self.kw_min <= self.kw_max) & (self.kvar_min <= self.kvar_max)
+        return ordered & (nearest <= self.kva)
 
     @property
     def low(self) -> ndarray:
@@ -67,7 +85,8 @@ class Units(Table):
         for slope, sign in ((self.supply_slope, 1.0), (self.absorb_slope, -1.0)):
             unit = np.flatnonzero(np.isfinite(slope))
             index.append([2 * unit, 2 * unit + 1])
-            weight.append([-slope[unit], np.full(len(unit), sign)])
+            per_kw = np.where(self.kw_min[unit] < 0, slope[unit], -slope[unit])
+            weight.append([per_kw, np.full(len(unit), sign)])
         sharing = np.flatnonzero(self.shares_curtailment)
         sharing = sharing[np.argsort(-self.available_kw[sharing], kind="stable")]
         largest, others = np.repeat(sharing[:1], len(sharing[1:])), sharing[1:]
@@ -134,14 +153,9 @@ def build_units(network: Network, study: Study, chosen: dict[str, ElementOptions
     load, pv = devices.kind == "load", devices.kind == "pvsystem"
     kw_floor, kvar_floor = study.min_load_share * devices.kw, study.min_load_share * devices.kvar
 
-    # An inverter whose kvar depends on its kW: a PV system stays above the output at which
-    # its kvar stops, and a battery, which must cross that band, gives none.
-    no_vars = np.where(
-        pv, devices.kw_max < devices.no_vars_kw, devices.no_vars_kw + devices.full_vars_kw > 0
-    )
-    ramp = pv & (devices.full_vars_kw > 0)
-    full_kw = np.where(ramp, devices.full_vars_kw, 1.0)
-    kw_min = np.where(pv & ~no_vars, devices.no_vars_kw * (1 + 1e-9), devices.kw_min)
+    no_vars = pv & (devices.kw_max < devices.no_vars_kw)
+    full = (devices.kw_min == 0) & (devices.idle_kw > 0)
+    kw_min = np.where(full, -devices.idle_kw, devices.kw_min)
     units = Units(
         element=devices.name,
         kind=devices.kind,
@@ -150,15 +164,17 @@ def build_units(network: Network, study: Study, chosen: dict[str, ElementOptions
         kw=devices.kw,
         kvar=devices.kvar,
         available_kw=devices.kw_max * pv,
-        kw_min=np.where(load, np.minimum(kw_floor, devices.kw), np.minimum(kw_min, devices.kw_max)),
+        kw_min=np.where(load, np.minimum(kw_floor, devices.kw), kw_min),
         kw_max=np.where(load, np.maximum(kw_floor, devices.kw), devices.kw_max),
         kvar_min=np.where(load, np.minimum(kvar_floor, devices.kvar), devices.kvar_min * ~no_vars),
         kvar_max=np.where(load, np.maximum(kvar_floor, devices.kvar), devices.kvar_max * ~no_vars),
         kva=devices.kva.copy(),
-        supply_slope=np.where(ramp, devices.kvar_max / full_kw, np.inf),
-        absorb_slope=np.where(ramp, -devices.kvar_min / full_kw, np.inf),
+        supply_slope=np.where(pv, devices.supply_ramp, np.inf),
+        absorb_slope=np.where(pv, devices.absorb_ramp, np.inf),
         cost=study.curtailment_cost * pv,
         shares_curtailment=pv & (devices.kw_max > 0) & study.fair_curtailment,
+        full=full,
+        **devices.rules,
     )
     factor = np.where(pv | (devices.kind == "generator"), study.min_power_factor or 0.0, 0.0)
     per_leg = np.zeros(len(units), bool)
@@ -211,13 +227,13 @@ def _hold_power_factor(units: Units, factor: ndarray) -> Units:
 
 
 def _check_room(units: Units) -> None:
-    nearest = np.hypot(
-        np.clip(0, units.kw_min, units.kw_max), np.clip(0, units.kvar_min, units.kvar_max)
-    )
-    for name in units.element[(nearest > units.kva) | (units.kvar_min > units.kvar_max)][:1]:
+    room = units.have_room
+    if units.banded.any():
+        room &= ~units.banded | each_range(units)[1].any(axis=0)
+    for name in units.element[~room][:1]:
         raise InputError(
-            f"No setpoint of {name} meets its kW range, kvar range, kVA and power factor at once. "
-            "Widen one of them in the study file.",
+            f"No setpoint of {name} meets its kW range, kvar range, kVA, power factor and inverter "
+            "rules at once. Widen one of them in the study file.",
             element=name,
         )
 
@@ -228,7 +244,7 @@ def _split(units: Units, network: Network, per_leg: ndarray) -> Units:
     row, place = spans(count)
     split = units.take(row)
     shared = ("kw", "kvar", "available_kw", "kw_min", "kw_max", "kvar_min", "kvar_max", "kva")
-    parts = {name: getattr(split, name) / count[row] for name in shared}
+    parts = {name: getattr(split, name) / count[row] for name in (*shared, "no_vars_kw")}
     return replace(split, leg=np.where(count[row] > 1, place + 1, 0), **parts)
 
 

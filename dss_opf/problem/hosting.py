@@ -176,4 +176,6 @@ def _new_units(network: Network, most_kw: ndarray, power_factor: float) -> Units
         absorb_slope=sloped,
         cost=none,
         shares_curtailment=none > 0,
+        full=none > 0,
+        **Units.none(count),
     )

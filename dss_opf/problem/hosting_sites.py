@@ -113,7 +113,9 @@ def with_sites(network: Network, sites: list[Site]) -> Network:
         bus=np.array([site.bus for site in sites]),
         governed=none > 0,
         **dict.fromkeys(("kw", "kvar", "kw_min", "kw_max", "kvar_min", "kvar_max"), none),
-        **dict.fromkeys(("kva", "no_vars_kw", "full_vars_kw"), none),
+        kva=none,
+        current_limited=none > 0,
+        **Devices.none(count),
     )
     device, place = spans(np.array([len(site.legs) for site in sites]))
     legs = Legs(

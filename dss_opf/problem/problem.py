@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.errors import listing
 from dss_opf.network.feeder import Network
 from dss_opf.network.parts import Loading
 from dss_opf.network.setpoints import Setpoints, leg_owners
@@ -89,7 +88,7 @@ def build_problem(network: Network, study: Study, given: Setpoints | None = None
     With `given`, it is the problem to judge those setpoints by: its units and dials are the
     elements that they name, and the others that the study asks something of.
     """
-    chosen = _chosen(network, study)
+    chosen = chosen_options(network, study)
     check_keys(network, chosen)
     if given is not None:
         named, split = set(given.element), set(given.element[given.leg > 0])
@@ -110,7 +109,8 @@ def build_problem(network: Network, study: Study, given: Setpoints | None = None
     )
 
 
-def _chosen(network: Network, study: Study) -> dict[str, ElementOptions]:
+def chosen_options(network: Network, study: Study) -> dict[str, ElementOptions]:
+    """What the study's tables say of each element that they name."""
     names = {**network.device_row, **network.adjustable} if study.elements else {}
     return resolve(study.elements, names, "device, transformer or capacitor")
 
@@ -123,44 +123,3 @@ def _bound_by_study(name: str, options: ElementOptions, study: Study) -> bool:
     factor = study.min_power_factor and name.startswith(("pvsystem.", "generator."))
     ranges = {"kw", "kvar", "kva", "min_power_factor", "positions", "gang"}
     return bool(shared or factor or ranges & options.model_fields_set)
-
-
-def problem_notes(problem: Problem, study: Study) -> list[str]:
-    """What a user may not expect of the problem as it was posed."""
-    present = {control_of(name) for name in (*problem.units.element, *problem.dial_elements)}
-    missing = [control for control in study.control if control not in present]
-    notes = []
-    if missing and ("control" in study.model_fields_set or not present):
-        taps = " Taps need an enabled RegControl or a table in the study file."
-        notes.append(
-            f"The feeder has nothing to control for: {', '.join(missing)}."
-            + taps * ("taps" in missing)
-        )
-    idle = {
-        "max_loading acts only with --ratings": study.max_loading != 1 and study.ratings == "off",
-        "price and curtailment_cost act only with --objective cost": study.objective != "cost"
-        and (study.price != 1 or study.curtailment_cost != 0),
-        "target_kw and target_kvar act only with --objective tracking": study.objective
-        != "tracking"
-        and {study.target_kw, study.target_kvar} != {None},
-    }
-    notes += [f"{words}." for words, applies in idle.items() if applies]
-    moving = {*problem.units.element, *problem.dial_elements}
-    held = [
-        name
-        for name, options in _chosen(problem.network, study).items()
-        if not options.exclude and name not in moving
-    ]
-    if held:
-        notes.append(
-            f"These have a table, but --control does not name their kind: {listing(held)}."
-        )
-    devices = problem.network.devices.take(problem.units.device)
-    pv = devices.kind == "pvsystem"
-    banded = np.where(pv, devices.no_vars_kw, devices.no_vars_kw + devices.full_vars_kw) > 0
-    if banded.any():
-        notes.append(
-            "PV is not curtailed below its %PminNoVars, and a battery with that or %PminkvarMax "
-            f"is given no kvar: {listing(devices.name[banded])}."
-        )
-    return notes

@@ -13,10 +13,12 @@ from numpy import ndarray
 
 from dss_opf.network.powerflow import NoPowerFlow
 from dss_opf.network.storage import MARGIN, Batteries
+from dss_opf.problem.operating_ranges import undeliverable, within
 from dss_opf.solvers import local
 from dss_opf.solvers.horizon_program import EnergyRows, Instant, Move, best_moves
+from dss_opf.solvers.horizon_ranges import choose_over_horizon
 from dss_opf.solvers.model import Model
-from dss_opf.solvers.point import FEASIBLE, Point, Solution
+from dss_opf.solvers.point import FEASIBLE, Cover, Point, Solution
 from dss_opf.solvers.step import violation
 
 MAX_STEPS = 40
@@ -82,12 +84,44 @@ def held(model: Model, unit: ndarray, kw: ndarray, *, at_most: bool = False) -> 
     kw_max[unit] = np.clip(kw, kw_min[unit], kw_max[unit])
     if not at_most:
         kw_min[unit] = kw_max[unit]
-    units = replace(units, kw_min=kw_min, kw_max=kw_max)
-    return replace(model, problem=replace(model.problem, units=units))
+    return model.with_units(replace(units, kw_min=kw_min, kw_max=kw_max))
 
 
 def solve_horizon(models: list[Model], first: list[Solution], horizon: Horizon) -> Schedule:
     """A local optimum of all the instants together, from a solution of each, at its positions."""
+    relaxed = _solve_convex(models, first, horizon)
+    units = [model.problem.units for model in models]
+    kva = np.array([solution.point.kva for solution in relaxed.solutions])
+    if not any(undeliverable(each, at).any() for each, at in zip(units, kva, strict=True)):
+        return relaxed
+    pairs = zip(first, relaxed.solutions, strict=True)
+    needed = np.array([now.point.feasible and not rest.point.feasible for rest, now in pairs])
+    choices = choose_over_horizon(units, kva, needed, horizon)
+    narrowed = [
+        m.with_units(within(m.problem.units, c)) for m, c in zip(models, choices, strict=True)
+    ]
+    found = _solve_convex(narrowed, _clipped(narrowed, relaxed.solutions), horizon).solutions
+    # With an efficiency curve, those ranges may leave no way to the end state after all.
+    if horizon.miss(_battery_kw([solution.point for solution in found], horizon)) > MARGIN:
+        found = first
+    # The relaxed schedule and its prices still give the bound.
+    covers = [
+        Cover(each, ((each, replace(leaf, cover=None)),))
+        for each, leaf in zip(units, relaxed.solutions, strict=True)
+    ]
+    solutions = [replace(s, line_duals=None, cover=c) for s, c in zip(found, covers, strict=True)]
+    return Schedule(solutions, relaxed.battery_prices)
+
+
+def _clipped(models: list[Model], solutions: list[Solution]) -> list[Solution]:
+    return [
+        replace(each, point=model.evaluate(model.problem.units.clip(each.point.kva), each.point))
+        for model, each in zip(models, solutions, strict=True)
+    ]
+
+
+def _solve_convex(models: list[Model], first: list[Solution], horizon: Horizon) -> Schedule:
+    """The same, over the convex set around each unit's operating ranges."""
     schedule, batteries = _descend(models, first, horizon), horizon.batteries
     low = horizon.start_kwh < batteries.reserve_kwh - MARGIN * batteries.rated_kwh
     if not low.any():
@@ -102,16 +136,12 @@ def solve_horizon(models: list[Model], first: list[Solution], horizon: Horizon) 
         held(model, horizon.unit[rows], most_kw[rows], at_most=True)
         for model, rows in zip(models, waiting, strict=True)
     ]
-    first = [
-        replace(each, point=model.evaluate(model.problem.units.clip(each.point.kva), each.point))
-        for model, each in zip(models, first, strict=True)
-    ]
-    return _descend(models, first, replace(horizon, replenished=replenished))
+    return _descend(models, _clipped(models, first), replace(horizon, replenished=replenished))
 
 
 def _descend(models: list[Model], first: list[Solution], horizon: Horizon) -> Schedule:
     # The multipliers of limits that one instant could not meet alone are only the penalty's.
-    first = [replace(each, multipliers=each.multipliers * each.point.feasible) for each in first]
+    first = [replace(s, multipliers=s.multipliers * s.point.feasible, cover=None) for s in first]
     schedule = Schedule(first, np.zeros((len(models), len(horizon.unit))))
     if not any(model.scale_kva.any() for model in models):
         return schedule

@@ -16,6 +16,7 @@ from dss_opf.solvers.expansion import Curvature, Expansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Point, Solution
 from dss_opf.solvers.programs import AnyProgram, DenseProgram, SparseProgram
+from dss_opf.solvers.range_choice import choose_ranges
 from dss_opf.solvers.region import Region
 from dss_opf.solvers.step import Step, best_step, violation
 
@@ -39,6 +40,18 @@ def solve_local(
     problem, or else from the circuit as it stands. If limits stay broken and `insist` holds,
     it tries again with a far higher price on them.
     """
+    return choose_ranges(
+        model,
+        _solve_convex(model, start, like, insist),
+        lambda narrowed, near: _solve_convex(narrowed, None, near, insist),
+        WEIGHTS[0] * model.worth,
+    )
+
+
+def _solve_convex(
+    model: Model, start: ndarray | None, like: Solution | None, insist: bool
+) -> Solution:
+    """The same, over the convex set around each unit's operating ranges."""
     problem = model.problem
     if start is None:
         start = problem.start_kva if like is None else like.point.kva

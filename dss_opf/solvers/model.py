@@ -14,6 +14,7 @@ from dss_opf.network.grid import Grid, incidence
 from dss_opf.network.parts import GROUND
 from dss_opf.network.powerflow import Flow, nearest_flow, solve_flow
 from dss_opf.network.realform import Factors, Sparse, real_matrix
+from dss_opf.problem.controls import Units
 from dss_opf.problem.limits import NEGATIVE, POSITIVE, Limits
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers.point import Point
@@ -116,6 +117,10 @@ class Model:
         if len(limits.current):
             rows = replace(LimitRows.of(limits, grid), offset=rows.offset)
         return Model(self.problem, grid, rows, dict(positions))
+
+    def with_units(self, units: Units) -> Model:
+        """The model with other ranges for its units."""
+        return replace(self, problem=replace(self.problem, units=units))
 
     def loosened(self, allowance: ndarray | float) -> Model:
         """The model with each row allowed some more excess (or less, if negative)."""

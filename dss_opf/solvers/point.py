@@ -8,6 +8,7 @@ from numpy import ndarray
 
 from dss_opf.network.powerflow import Flow
 from dss_opf.network.realform import Factors
+from dss_opf.problem.controls import Units
 
 # A limit counts as met by a solver within this excess, far inside what the validator allows.
 FEASIBLE = 2e-8
@@ -40,3 +41,12 @@ class Solution:
     multipliers: ndarray  # the objective saved for each unit of excess allowed on each limit
     steps: int
     line_duals: ndarray | None = None  # the same for each of `Units.lines`
+    cover: Cover | None = None  # if inverters had to be brought into their operating ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Cover:
+    """Convex sets that between them hold all that some units deliver, each with its optimum."""
+
+    units: Units
+    parts: tuple[tuple[Units, Solution], ...]

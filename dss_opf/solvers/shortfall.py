@@ -38,7 +38,9 @@ def exhausted(model: Model, solution: Solution) -> list[tuple[str, str]]:
     )
     with np.errstate(invalid="ignore"):
         slope = np.where(helps[1:count:2] > 0, units.supply_slope, -units.absorb_slope)
-        on_line = np.repeat(np.abs(point.kva.imag - slope * point.kva.real) <= near[1::2], 2)
+        on_line = np.repeat(
+            np.abs(point.kva.imag - slope * np.abs(point.kva.real)) <= near[1::2], 2
+        )
     found: list[tuple[float, str, str]] = []
     for row in np.flatnonzero(outwards | on_circle | on_line):
         side = f"{'highest' if helps[row] > 0 else 'lowest'} {('kW', 'kvar')[row % 2]}"

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dss_opf.errors import InputError
+from dss_opf.notes import Caveat
+from dss_opf.problem.operating_ranges import undeliverable
+from dss_opf.problem.problem_notes import narrowing
 from dss_opf.problem.study import Study
 from dss_opf.solvers.bound import prove, prove_infeasible, relative_gap
 from dss_opf.solvers.bound.settings import count_settings, few_settings, try_other_settings
@@ -22,7 +25,6 @@ if TYPE_CHECKING:
 
 # `auto` turns to the relaxation only on a feeder with no more kept nodes than this.
 MODEST_NODES = 400
-_RELAXATION_OPTIONS = ("recovery", "penalty", "polish", "rho_cap")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +43,11 @@ class Answer:
 def optimise(model: Model, study: Study) -> Answer:
     """The setpoints, by the study's method."""
     if study.method in ("auto", "local"):
-        unused = [
-            name
-            for name in _RELAXATION_OPTIONS
-            if getattr(study, name) != Study.model_fields[name].default
-        ]
-        note = f"These options act only with --method bfm or bim: {', '.join(unused)}."
         if study.solver == "mosek":
             from dss_opf.solvers.relaxation.conic import choose_solver
 
             choose_solver(study.solver)
-        return Answer(search(model), notes=(note,) if unused else ())
+        return Answer(search(model))
 
     notes: tuple[str, ...] = ()
     if count_settings(model) > 1:
@@ -63,6 +59,12 @@ def optimise(model: Model, study: Study) -> Answer:
     notes += found.notes
     if found.own is None:
         return Answer(solve_local(model), notes=(*notes, "The local solver was used instead."))
+    if not found.polished and undeliverable(model.problem.units, found.own.point.kva).any():
+        note = Caveat(
+            "The relaxation knows no inverter's cut-out or var rules, and its own point breaks "
+            "one, so the local solver went on from there in spite of --no-polish."
+        )
+        return Answer(solve_local(model, like=found.own), found.relaxation, (*notes, note))
     guide = None if found.polished else solve_local(model, like=found.own)
     return Answer(found.polished or found.own, found.relaxation, notes, guide)
 
@@ -89,6 +91,9 @@ def with_bounds(model: Model, study: Study, answer: Answer) -> Answer:
     if loose and study.method == "auto" and len(model.grid.kept) <= MODEST_NODES:
         answer, bound = _second_opinion(model, study, answer, bound)
     whole = None if bound is None or others is None else min(bound, others)
+    if whole is not None and (why := narrowing(model.problem, to_refute=whole == np.inf)):
+        answer = replace(answer, notes=(*answer.notes, f"No proof covers every position: {why}."))
+        whole = None
     return replace(answer, bound=whole, bound_at_positions=bound, reason=reason * (bound is None))
 
 

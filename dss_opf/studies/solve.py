@@ -9,7 +9,8 @@ import numpy as np
 from dss_opf.network.feeder import Feeder
 from dss_opf.network.powerflow import NoPowerFlow
 from dss_opf.opendss.replay import open_replay
-from dss_opf.problem.problem import Problem, build_problem, problem_notes
+from dss_opf.problem.problem import Problem, build_problem
+from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.problem.study import Study
 from dss_opf.solvers.bound import relative_gap
 from dss_opf.solvers.local import solve_local

@@ -124,10 +124,39 @@ def beyond_reach(problem: Problem, setpoints: Setpoints) -> list[Violation]:
             message = f"is asked for {value[row]:.4f} {unit}, {words.format(f'{limit[row]:.4f}')}."
             found.append(fault(kind, units.element[row], message, value[row], limit[row]))
 
+    found += _against_rules(units, kw, kvar, slack)
     sharing = np.flatnonzero(units.shares_curtailment)
     share = kw[sharing] / units.available_kw[sharing]
     if len(share) and np.ptp(share) > POWER_TOLERANCE:
         message = f"gives {share.min():.2%} of its available power and another {share.max():.2%}."
         name = units.element[sharing[share.argmin()]]
         found.append(fault("fair_curtailment", name, message, share.min(), share.max()))
+    return found
+
+
+def _against_rules(units: Units, kw: ndarray, kvar: ndarray, slack: ndarray) -> list[Violation]:
+    """Setpoints that an inverter's cut-out or var rules forbid, whatever a script does to those."""
+    if not units.has_rules.any():
+        return []
+    battery, size_kw = units.kind == "storage", np.abs(kw)
+    idle = battery & (np.abs(kw + units.idle_kw) <= slack)
+    found = []
+    for row in np.flatnonzero(~idle & (size_kw < units.off_kw - slack)):
+        message = (
+            f"is asked for {kw[row]:.4f} kW, but its inverter cuts out below "
+            f"{units.off_kw[row]:.4f} kW. Idle, it gives {0 - units.idle_kw[row]:.4f} kW."
+        )
+        found.append(fault("kw_range", units.element[row], message, kw[row], units.off_kw[row]))
+    with np.errstate(invalid="ignore"):
+        ramp = np.where(kvar > 0, units.supply_ramp, units.absorb_ramp) * size_kw
+    most = np.where(battery & ~idle, ramp, np.inf)
+    off = units.var_follows & (units.idle_kw < units.off_kw)
+    most[np.where(idle, off, size_kw < units.no_vars_kw - slack)] = 0
+    for row in np.flatnonzero(np.abs(kvar) > most + slack):
+        rule = "VarFollowInverter" if idle[row] else "%PminkvarMax" if most[row] else "%PminNoVars"
+        message = (
+            f"is asked for {kvar[row]:.4f} kvar, but at {kw[row]:.4f} kW its {rule} allows "
+            f"{most[row]:.4f} kvar."
+        )
+        found.append(fault("kvar_range", units.element[row], message, kvar[row], most[row]))
     return found

@@ -66,6 +66,14 @@ def prove(
     No bound above `ceiling` is sought, which makes one near it easier to reach.
     """
     model, point = model.at(solution.positions), solution.point
+    if parts := _parts(model, solution):
+        bounds = [
+            Bound(np.inf)
+            if not leaf.point.feasible and prove_infeasible(part, leaf)
+            else prove(part, leaf, goal, min(ceiling, point.objective))
+            for part, leaf in parts
+        ]
+        return min(bounds, key=lambda bound: -np.inf if bound.value is None else bound.value)
     price = (
         abs(model.problem.objective.losses)
         + np.abs(model.problem.objective.source.gradient(point.source_kva)).sum()
@@ -89,6 +97,8 @@ def prove_infeasible(model: Model, solution: Solution) -> bool:
     With no objective, every feasible point costs 0. A lower bound above 0 leaves none.
     """
     model, problem = model.at(solution.positions), model.problem
+    if parts := _parts(model, solution):
+        return all(prove_infeasible(part, leaf) for part, leaf in parts)
     nothing = Objective("", 0.0, Terms.zero(1), Terms.zero(len(problem.units)))
     problem = replace(problem, objective=nothing, limits=problem.limits.widened(2 * TOLERANCE))
     model = replace(model, problem=problem, rows=LimitRows.of(problem.limits, model.grid))
@@ -111,6 +121,21 @@ def prove_infeasible(model: Model, solution: Solution) -> bool:
         if found is not None and found >= needed:
             return True
     return False
+
+
+def _parts(model: Model, solution: Solution) -> list[tuple[Model, Solution]]:
+    """Problems that between them hold all of the model's setpoints, if the solution has such."""
+    if solution.cover is None or solution.cover.units is not model.problem.units:
+        return []
+    parts = []
+    for units, leaf in solution.cover.parts:
+        point = leaf.point
+        # The model may put a price on the batteries that the solver did not.
+        value = model.problem.objective.value(point.losses_kw, point.source_kva, point.kva)
+        parts.append(
+            (model.with_units(units), replace(leaf, point=replace(point, objective=value)))
+        )
+    return parts
 
 
 def _lower_bound(

@@ -15,7 +15,8 @@ from dss_opf.opendss.new_pv import Bench, open_bench
 from dss_opf.opendss.replay import open_replay
 from dss_opf.problem.hosting import Host, HostingStudy
 from dss_opf.problem.hosting_sites import Site, choose_sites
-from dss_opf.problem.problem import build_problem, problem_notes
+from dss_opf.problem.problem import build_problem
+from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.studies.hosting import controlled, uncontrolled
 from dss_opf.studies.hosting.figure import CAP, DEAD, Figure
 from dss_opf.studies.hosting.outcome import Figures, HostingOutcome

@@ -19,9 +19,11 @@ from dss_opf.opendss.process import call
 from dss_opf.opendss.profiles import survey
 from dss_opf.opendss.replay import open_replay
 from dss_opf.problem.controls import build_units
+from dss_opf.problem.limits import build_limits
 from dss_opf.problem.matching import resolve
 from dss_opf.problem.objectives import build_objective
-from dss_opf.problem.problem import Problem, build_problem, problem_notes
+from dss_opf.problem.problem import Problem, build_problem
+from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import ElementOptions
 from dss_opf.studies.series.period import DAY_S, settle_period
@@ -71,7 +73,16 @@ class Job:
             study = study.model_copy(update={"price": float(self.prices[step])})
         units = build_units(network, study, self._chosen)
         objective = build_objective(network, units, study)
-        return replace(self.problem, network=network, units=units, objective=objective)
+        network, limits = network.rated_at(self.clock_hour(step)), self.problem.limits
+        if network.seasons:
+            limits = build_limits(network, study)
+        return replace(
+            self.problem, network=network, units=units, limits=limits, objective=objective
+        )
+
+    def clock_hour(self, step: int) -> float:
+        """What OpenDSS's clock reads while it solves a step."""
+        return self.programme.start_hour + (step + 1) * self.hours
 
     @cached_property
     def battery_units(self) -> ndarray:

@@ -10,7 +10,9 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.powerflow import SAME_PU, NoPowerFlow
+from dss_opf.problem.operating_ranges import undeliverable
 from dss_opf.problem.problem import Problem
+from dss_opf.problem.problem_notes import narrowing
 from dss_opf.solvers.batch import BatchSolver, prove_batch, suits
 from dss_opf.solvers.bound import prove, prove_infeasible
 from dss_opf.solvers.bound.settings import count_settings, few_settings, try_other_settings
@@ -133,6 +135,8 @@ class Planner:
         )
         if best is not solution:
             plan = self.bounded(model, best, free_of_charge)
+        if narrowing(model.problem, to_refute=anywhere == np.inf):
+            return plan
         return replace(plan, bound_anywhere=float(anywhere), infeasible=bool(anywhere == np.inf))
 
     @cached_property
@@ -171,7 +175,12 @@ class Planner:
             solution = Solution(point, plan.positions, batch.multipliers[at], 0)
             return self.bounded(model, solution, plan.battery_prices, 0.9 * study.gap)
 
-        return [partial(finish, at) if solved else None for at, solved in enumerate(batch.solved)]
+        # The batch solver knows nothing of an inverter's operating ranges.
+        astray = [
+            undeliverable(p.units, kva).any() for p, kva in zip(problems, batch.kva, strict=True)
+        ]
+        solved = batch.solved & ~np.array(astray)
+        return [partial(finish, at) if done else None for at, done in enumerate(solved)]
 
     def reconciled(self, plan: Plan, opendss_v_pu: ndarray) -> Plan:
         """The plan on its power flow nearest to OpenDSS's: a jump in a load's curve gives two."""

@@ -1,0 +1,115 @@
+"""What a user may not expect of a problem as it was posed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dss_opf.errors import listing
+from dss_opf.network.adjustable import Capacitor, Tap
+from dss_opf.notes import Caveat
+from dss_opf.problem.controls import control_of
+from dss_opf.problem.problem import Problem, chosen_options
+from dss_opf.problem.study import Study
+from dss_opf.problem.unused_options import unused_options
+
+
+def problem_notes(problem: Problem, study: Study) -> list[str]:
+    """The notes on a problem. Those without which its verdict could mislead are caveats."""
+    caveats = [*unused_options(problem, study), *_ratings(problem, study), *_limited(problem)]
+    return [*_unmoved(problem, study), *map(Caveat, caveats), *_seasons(problem, study)]
+
+
+def _unmoved(problem: Problem, study: Study) -> list[str]:
+    units, network = problem.units, problem.network
+    free = (units.high > units.low).reshape(-1, 2).any(axis=1)
+    # A series asks nothing of the instant at which the script stands.
+    free |= hasattr(study, "steps")
+    # A range of one value that the study gives is an order.
+    chosen = chosen_options(network, study)
+    free |= np.isin(units.element, list(chosen))
+    moving = {control_of(name) for name in (*units.element[free], *problem.dial_elements)}
+    missing = [control for control in study.control if control not in moving]
+    locked = [
+        n for n, e in network.adjustable.items() if e.locked and control_of(n) in study.control
+    ]
+    asked, notes = "control" in study.model_fields_set, list[str]()
+    if missing and (asked or not moving):
+        stuck = [name for name in units.element[~free] if control_of(name) in missing]
+        words = f"The feeder has nothing to control for: {', '.join(missing)}."
+        if stuck:
+            words += f" These have no range of kW or kvar: {listing(stuck)}."
+        if "taps" in missing and not any(control_of(name) == "taps" for name in locked):
+            words += " Taps need a range, and an enabled RegControl or a table in the study file."
+        notes.append(Caveat(words))
+    if locked:
+        words = f"These stay as they are, locked by MaxTapChange=0 or opened: {listing(locked)}."
+        all_locked = any(control_of(name) in missing or name in chosen for name in locked)
+        notes.append(Caveat(words) if all_locked else words)
+    held = [n for n, o in chosen.items() if not o.exclude and control_of(n) not in study.control]
+    if held:
+        words = f"These have a table, but --control does not name their kind: {listing(held)}."
+        notes.append(Caveat(words))
+    return notes
+
+
+def _ratings(problem: Problem, study: Study) -> list[str]:
+    if study.ratings == "off":
+        return []
+    branches, notes = problem.network.branches, []
+    limited = np.unique(branches.layout[0][problem.limits.current.conductor])
+    emergency = study.ratings == "emergency"
+    if len(names := branches.name[limited[branches.default_rating[limited, int(emergency)]]]):
+        notes.append(
+            f"The script gives these lines no {'EmergAmps' if emergency else 'NormAmps'}, so they "
+            f"are held to OpenDSS's default of {600 if emergency else 400} A: {listing(names)}."
+        )
+    unrated = branches.in_series.copy()
+    unrated[limited] = False
+    unrated &= (branches.emergency_amps if emergency else branches.normal_amps) == 0
+    if unrated.any():
+        notes.append(
+            f"These have no rating, so --ratings does not limit them: "
+            f"{listing(branches.name[unrated])}."
+        )
+    return notes
+
+
+def _seasons(problem: Problem, study: Study) -> list[str]:
+    seasons, branches = problem.network.seasons, problem.network.branches
+    if seasons is None or study.ratings == "off":
+        return []
+    names = listing(branches.name[seasons.branch])
+    return [f"These are held to the rating of the season that SeasonSignal gives: {names}."]
+
+
+def _limited(problem: Problem) -> list[str]:
+    network, limits = problem.network, problem.limits
+    legs = problem.set_legs[limits.leg_row[problem.set_legs] >= 0]
+    legs = legs[network.devices.current_limited[network.legs.device[legs]]]
+    voltage = limits.voltage.take(limits.leg_row[legs])
+    onset_pu = network.curves.edges[legs, 1] * network.legs.rated_pu[legs] / voltage.nominal_pu
+    names = np.unique(network.devices.name[network.legs.device[legs[onset_pu > voltage.low_pu]]])
+    if not len(names):
+        return []
+    return [
+        "These limit their current below their Vminpu, which lies within the voltage limits, and "
+        f"then miss their setpoints: {listing(names)}. Raise --vmin, or correct their kV or Vminpu."
+    ]
+
+
+def narrowing(problem: Problem, *, to_refute: bool = False) -> str:
+    """Why the positions are not all that the devices can take, so that no proof covers those.
+
+    A bank's steps close in order, as under a CapControl. But before it is said that the limits
+    cannot be met at all, which is `to_refute` them, any other order counts too.
+    """
+    branches = problem.network.branches
+    for name in problem.dial_elements:
+        element = problem.network.adjustable[name]
+        if isinstance(element, Tap) and element.one_of_several:
+            return f"only one of the tap changers of {name} is moved"
+        if isinstance(element, Capacitor) and element.unequal:
+            stands = branches.admittance_siemens(element.branch)
+            if to_refute or not element.is_at(element.position, stands):
+                return f"the unequal steps of {name} are closed only in order"
+    return ""

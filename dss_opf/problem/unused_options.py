@@ -1,0 +1,90 @@
+"""Options that were given, and that the study as posed makes no use of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from dss_opf.errors import listing
+from dss_opf.problem.controls import control_of
+from dss_opf.problem.hosting import HostingStudy
+from dss_opf.problem.problem import Problem, chosen_options
+from dss_opf.problem.series import SeriesStudy
+from dss_opf.problem.study import Study
+
+# Some options, whether they are used, and what they would need.
+Rule = tuple[str, bool, str]
+
+
+def unused_options(problem: Problem, study: Study) -> list[str]:
+    """A sentence for each group of options that were changed from their defaults to no effect."""
+    defaults, notes = type(study).model_fields, []
+    told: set[str] = set()
+    for names, used, need in () if not study.model_fields_set else _rules(problem, study):
+        given = [
+            name
+            for name in names.split()
+            if name not in told and _differs(getattr(study, name), defaults[name].default)
+        ]
+        if given and not used:
+            told.update(given)
+            notes.append(f"{' and '.join(given)} {'act' if given[1:] else 'acts'} only {need}.")
+    chosen = chosen_options(problem.network, study)
+    priced = [name for name, options in chosen.items() if options.cost is not None]
+    if priced and (study.objective != "cost" or isinstance(study, HostingStudy)):
+        notes.append(f"A table's cost acts only with --objective cost: {listing(priced)}.")
+    return notes
+
+
+def _differs(value: object, default: object) -> bool:
+    return value is not None and (default is None or value != default)
+
+
+def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
+    moved = {control_of(name) for name in (*problem.units.element, *problem.dial_elements)}
+    cost, relaxed = study.objective == "cost", study.method in ("bfm", "bim")
+    if isinstance(study, HostingStudy):
+        objective = "objective price curtailment_cost target_kw target_kvar gap solver"
+        yield objective, False, "in solve and series: hosting maximises the new PV"
+        yield "new_power_factor", bool(study.control), "with some --control"
+        yield (
+            "sharing",
+            study.at is None or len(study.at) > 1 or "*" in study.at[0],
+            "on several buses",
+        )
+    if isinstance(study, SeriesStudy):
+        yield from _series_rules(study, moved)
+    else:
+        yield "dates", False, "on the tables of a series"
+    has_pv = "pvsystem" in problem.network.devices.kind
+    yield "max_loading", study.ratings != "off", "with --ratings"
+    yield "price curtailment_cost", cost, "with --objective cost"
+    yield "curtailment_cost", has_pv, "on PV, and the feeder has none"
+    yield "target_kw target_kvar", study.objective == "tracking", "with --objective tracking"
+    yield "min_power_factor", bool(moved & {"pv", "generators"}), "on controlled PV and generators"
+    yield "min_load_share", "loads" in moved, "with --control loads"
+    yield "fair_curtailment", "pv" in moved, "on controlled PV"
+    yield "max_unbalance", len(problem.limits.phases) > 0, "on a three-phase bus with a limit"
+    yield "ratings", len(problem.limits.current) > 0, "on a branch that has a rating"
+    yield "recovery penalty polish rho_cap", relaxed, "with --method bfm or bim"
+    yield "penalty", study.recovery == "penalty", "with --recovery penalty"
+    proves = study.method != "local" and study.local_controls != "live"
+    yield "gap", proves, "on a proof, which --method local and --local-controls live go without"
+    may_relax = relaxed or (proves and not isinstance(study, SeriesStudy))
+    yield "solver", may_relax, "on a relaxation, which this study does not solve"
+
+
+def _series_rules(study: SeriesStudy, moved: set[str]) -> Iterator[Rule]:
+    yield "tap_cost max_tap_operations", "taps" in moved, "on controlled taps"
+    banks = "capacitor_cost max_capacitor_operations"
+    yield banks, "capacitors" in moved, "on controlled capacitors"
+    yield "battery_end", "storage" in moved, "on controlled batteries"
+    counted = ("taps" in moved and (study.tap_cost or study.max_tap_operations is not None)) or (
+        "capacitors" in moved
+        and (study.capacitor_cost or study.max_capacitor_operations is not None)
+    )
+    ahead = bool(counted) or "storage" in moved
+    yield "horizon advance", ahead, "where batteries or counted operations tie the steps together"
+    tables = study.prices is not None or study.profiles is not None
+    yield "repeat_tables decimal dates", tables, "on --prices or --profiles"
+    yield "prices", study.objective == "cost", "with --objective cost"
+    yield "price", study.prices is None, "without --prices"
