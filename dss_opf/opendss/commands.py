@@ -132,7 +132,7 @@ class Commands:
         powers, devices, lines = setpoints.powers, self._devices, []
         kw, battery, full = powers.kw, devices.kind == "storage", devices.kw_min == 0
         idles = np.abs(kw + devices.idle_kw) <= _IDLE_SHARE * devices.idle_kw + _IDLE_KW
-        idles &= battery & (devices.has_rules | full)
+        idles &= battery & devices.has_rules
         kw = np.where(battery & (kw == 0), np.where(full, 1, -1) * _NEARLY_ZERO_KW, kw)
         # Curtailed below the start of its ramp, a PV system keeps whatever kvar it had.
         stale = np.isfinite(devices.supply_ramp) & ~battery & (powers.kvar == 0)

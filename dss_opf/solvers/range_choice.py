@@ -42,8 +42,9 @@ def choose_ranges(model: Model, relaxed: Solution, solve: Solver, weight: float)
         return not point.feasible, point.objective + weight * violation(point.excess - FEASIBLE)
 
     choice, solution = np.full(len(units), UNCHOSEN), relaxed
-    # Choices that between them hold every setpoint. While it is `open`, the present one is missing.
-    leaves, is_open = [], True
+    # Choices that between them hold every setpoint. While `is_open`, the present one is missing.
+    leaves: list[tuple[ndarray, Solution]] = []
+    is_open = True
     while (astray := undeliverable(units, solution.point.kva) & (choice == UNCHOSEN)).any():
         away = distances_kva(units, solution.point.kva)
         few = (astray | (choice != UNCHOSEN)).sum() <= MAX_BRANCHED
