@@ -18,6 +18,7 @@ from dss_opf.opendss import child, control_state, size
 from dss_opf.opendss.clock import instant_commands
 from dss_opf.opendss.contexts import empty_context, safe_flags
 from dss_opf.opendss.script import Script
+from dss_opf.opendss.script_loader import Loader
 from dss_opf.opendss.script_reader import Block, Place
 from dss_opf.opendss.syntax import properties, vocabulary
 from dss_opf.opendss.voltage_bases import mend_bases
@@ -41,6 +42,7 @@ class Circuit:
         self.notes: list[str] = list(script.notes)
         # Plain OpenDSS commands that turn the script as written into this circuit.
         self.setup: list[str] = []
+        self._loader = Loader(dss)
         script_mb = sum(len(block.text) for block in script.blocks) / 1e6
         script_mb += sum(map(len, script.data.values())) / 1e6
         self._patience_s = (
@@ -87,7 +89,8 @@ class Circuit:
                     Path(folder, name).write_bytes(content)
                 self.dss.Basic.DataPath(folder)
                 duplicates: list[str] = []
-                for block in _lines(script.blocks) if child.by_line() else script.blocks:
+                blocks = self._loader.blocks(script, self.notes)
+                for block in _lines(blocks) if child.by_line() else blocks:
                     child.working_on(*block.start, self._patience_s)
                     if block.text in (b"calcvoltagebases\n", b"solve\n"):
                         self._check_size()
@@ -174,6 +177,7 @@ class Circuit:
 
     def _settle(self) -> None:
         dss = self.dss
+        self.setup += self._loader.setup(self.script)
         options = [SETTLE[0]]
         if self.script.source_pu is not None:
             options.append(f"Edit Vsource.source pu={self.script.source_pu!r}")

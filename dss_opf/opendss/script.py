@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dss_opf.opendss import script_paths
-from dss_opf.opendss.script_filter import Facts, ScriptFilter
+from dss_opf.opendss.script_facts import Facts
+from dss_opf.opendss.script_filter import ScriptFilter
 from dss_opf.opendss.script_reader import Block
 
 
@@ -42,6 +43,7 @@ def prepare(path: str | Path) -> Script:
     master = Path(os.path.abspath(found))
     reader = ScriptFilter(master.parent)
     reader.read(master)
+    reader.finish()
     # The data files are named by their content, so the blocks cover them.
     digest = hashlib.sha256()
     for block in reader.blocks:

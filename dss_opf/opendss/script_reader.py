@@ -13,8 +13,12 @@ from typing import NamedTuple
 
 from dss_opf import size_limits, text
 from dss_opf.errors import InputError
+from dss_opf.notes import Caveat, caveats, remarks
 from dss_opf.opendss import script_paths, script_rules
-from dss_opf.opendss.syntax import vocabulary
+from dss_opf.opendss.script_steps import Step
+from dss_opf.opendss.syntax import Parameter, vocabulary
+
+_MAX_NOTES = 20
 
 
 class Place(NamedTuple):
@@ -25,6 +29,11 @@ class Place(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.file}, line {self.line}"
+
+    @property
+    def short(self) -> str:
+        """The same without the folder."""
+        return f"{Path(self.file).name}, line {self.line}"
 
     def error(self, message: str, element: str | None = None) -> InputError:
         message = text.for_terminal(f"{self}: {message}")
@@ -38,11 +47,18 @@ class Block(NamedTuple):
     text: bytes
     # Only a drawing depends on it.
     optional: bool = False
+    # What is to be done in place of the text, which then serves only the fingerprint.
+    step: Step | None = None
 
 
 @cache
 def _ordinary() -> re.Pattern[bytes]:
-    return script_rules.ordinary_lines(vocabulary().classes)
+    return script_rules.ordinary_lines(frozenset(vocabulary().classes))
+
+
+def file_names(words: list[Parameter]) -> list[str]:
+    """What the first word may mean, since a name with spaces is often left unquoted."""
+    return list(dict.fromkeys([words[0].value, " ".join(word.value for word in words)]))
 
 
 class ScriptReader(ABC):
@@ -58,6 +74,10 @@ class ScriptReader(ABC):
         self.encoding = "utf-8"
         # Names of files and folders that skipped commands would have written.
         self.unwritten: dict[str, Place] = {}
+        self._skipped: dict[str, int] = {}
+        # By topic: the first remark, and how many more there were.
+        self._remarks: dict[str, tuple[str, int]] = {}
+        self._variables: dict[str, str] = {}
         self._open: list[Path] = []
         self._data_names: dict[tuple[Path, bool], str] = {}
         self._bytes_read = self._redirects = self._elements = 0
@@ -67,14 +87,52 @@ class ScriptReader(ABC):
         """Deal with one line that needs a closer look."""
 
     @abstractmethod
-    def ordinary(self, lines: bytes) -> None:
-        """Take note of a run of harmless lines, which starts at `place`."""
+    def ordinary(self, lines: bytes, lower: bytes) -> None:
+        """Deal with a run of harmless lines, which starts at `place`."""
 
     def emit(self, line: str, *, optional: bool = False) -> None:
         self.blocks.append(Block(self.place, line.encode() + b"\n", optional))
 
+    def step(self, step: Step, *, changes: bool = False) -> None:
+        """Leave something for the engine's process. It `changes` what our engine would make."""
+        self.blocks.append(Block(self.place, f"{step}\n".encode() if changes else b"", step=step))
+
     def note(self, message: str) -> None:
-        self.notes.append(f"{Path(self.place.file).name}, line {self.place.line}: {message}")
+        self.notes.append(f"{self.place.short}: {message}")
+
+    def remark(self, topic: str, message: str, doubtful: bool = False) -> None:
+        """A note that is given once for its topic, as a caveat if the result is `doubtful`."""
+        note = f"{self.place.short}: {message}."
+        first, more = self._remarks.get(topic, (Caveat(note) if doubtful else note, -1))
+        self._remarks[topic] = first, more + 1
+
+    def _skip(self, what: str) -> None:
+        self._skipped[what] = self._skipped.get(what, 0) + 1
+
+    def all_notes(self) -> tuple[str, ...]:
+        every = self.notes + [
+            type(note)(f"{note} {more:,} more like this." if more else note)
+            for note, more in self._remarks.values()
+        ]
+        notes: list[str] = [*map(Caveat, caveats(every)), *remarks(every)]
+        if len(notes) > _MAX_NOTES:
+            notes[_MAX_NOTES:] = [f"{len(notes) - _MAX_NOTES} more warnings are not shown."]
+        if self._skipped:
+            counts = (n if count == 1 else f"{n} ({count})" for n, count in self._skipped.items())
+            notes.append(f"Skipped, as the snapshot does not depend on them: {', '.join(counts)}.")
+        return tuple(type(note)(text.for_terminal(note)) for note in notes)
+
+    def _substituted(self, word: Parameter) -> Parameter:
+        """A word with a leading `@variable` replaced, until the engine would find none."""
+        for _ in range(size_limits.MAX_NESTING):
+            if not word.value.startswith("@"):
+                return word
+            name = word.value.partition("^" if "^" in word.value else ".")[0]
+            if name.lower() not in self._variables:
+                return word
+            value = self._variables[name.lower()] + word.value[len(name) :]
+            word = Parameter(word.name, value, text.for_dss(value))
+        raise self.place.error(f"the variable {name} stands for itself. Give it a value.")
 
     def read(self, path: Path) -> None:
         """Go through a script file. `folder` is left where a `Compile` would leave it."""
@@ -130,8 +188,7 @@ class ScriptReader(ABC):
             run = _ordinary().match(lower, at, stop)
             end = run.end() if run else at
             if end > at:
-                self.blocks.append(Block(self.place, content[at:end]))
-                self.ordinary(lower[at:end])
+                self.ordinary(content[at:end], lower[at:end])
             else:
                 end = content.index(b"\n", at) + 1
                 if content[at:end].lstrip().startswith(b"/*"):

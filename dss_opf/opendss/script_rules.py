@@ -7,32 +7,27 @@ import re
 from collections.abc import Iterable
 
 from dss_opf import size_limits
-from dss_opf.opendss.syntax import parameters
-
-
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
+from dss_opf.opendss.syntax import parameters, word_set
 
 # Commands that build or change the circuit, and touch nothing else.
-PLAIN_COMMANDS = _words(
+PLAIN_COMMANDS = word_set(
     "reset calcvoltagebases buildy init allocateloads makebuslist makeposseq reduce reconductor "
     "setloadandgenkv obfuscate reprocessbuses remove setkvbase variable"
 )
-ELEMENT_COMMANDS = _words("select enable disable open close")
-SOLVE_STEPS = _words(
+ELEMENT_COMMANDS = word_set("select enable disable open close")
+SOLVE_STEPS = word_set(
     "_initsnap _solvenocontrol _samplecontrols _docontrolactions _solvedirect _solvepflow"
 )
-TIME_STEPS = _words("next sample updatestorage cleanup finishtimestep")
+TIME_STEPS = word_set("next sample updatestorage cleanup finishtimestep")
 # These place buses on a drawing, so their failure is only a warning.
-DRAWING_COMMANDS = _words("interpolate rotate setbusxy")
+DRAWING_COMMANDS = word_set("interpolate rotate setbusxy")
 # Skipped commands that would write files which the script might go on to read.
-WRITING_COMMANDS = _words("save export distribute rephase doscmd")
+WRITING_COMMANDS = word_set("save export distribute rephase doscmd")
 DEFAULT_OUTPUTS = {
     "distribute": ("distgenerators.dss", "distloads.dss"),
     "rephase": ("rephaseeditscript.dss",),
 }
-SKIPPED_COMMANDS = WRITING_COMMANDS | _words(
+SKIPPED_COMMANDS = WRITING_COMMANDS | word_set(
     "show plot dump help quit ? panel about get fileedit voltages currents powers seqvoltages "
     "seqcurrents seqpowers losses phaselosses cktlosses formedit totals classes userclasses zsc "
     "zsc10 zscrefresh ysc puvoltages varvalues varnames alignfile top vdiff summary di_plot "
@@ -42,7 +37,7 @@ SKIPPED_COMMANDS = WRITING_COMMANDS | _words(
     "exportvviolations zsc012 allpceatbus allpdeatbus totalpowers giscoords comhelp wait"
 )
 
-PLAIN_OPTIONS = _words(
+PLAIN_OPTIONS = word_set(
     "year frequency random circuit tolerance loadmodel loadmult normvminpu normvmaxpu emergvminpu "
     "emergvmaxpu %mean %stddev ldcurve %growth genkw genpf capkvar addtype allowduplicates "
     "zonelock ueweight lossweight ueregs lossregs voltagebases algorithm trapezoidal controlmode "
@@ -51,9 +46,9 @@ PLAIN_OPTIONS = _words(
     "defaultbasefrequency loadshapeclass earthmodel neglectloady keepload zmag seasonrating "
     "seasonsignal longlinecorrection"
 )
-CLOCK_OPTIONS = _words("hour sec time number stepsize h")
-ITERATION_OPTIONS = _words("maxiterations miniterations maxcontroliter numallociterations")
-SKIPPED_OPTIONS = _words(
+CLOCK_OPTIONS = word_set("hour sec time number stepsize h")
+ITERATION_OPTIONS = word_set("maxiterations miniterations maxcontroliter numallociterations")
+SKIPPED_OPTIONS = word_set(
     "editor tracecontrol demandinterval diverbose casename log recorder overloadreport "
     "voltexceptionreport showexport querylog registryupdate processtime totaltime steptime "
     "sampleenergymeters dssvisualizationtool eventlogdefault showreports numcpus numcores "
@@ -62,13 +57,13 @@ SKIPPED_OPTIONS = _words(
 )
 
 # Classes with properties that read a file, and classes with ones that write or load code.
-SHAPE_CLASSES = _words("loadshape tshape priceshape xycurve growthshape spectrum")
-GUARDED_CLASSES = _words(
+SHAPE_CLASSES = word_set("loadshape tshape priceshape xycurve growthshape spectrum")
+GUARDED_CLASSES = word_set(
     "regcontrol capcontrol generator storage relay pvsystem indmach012 monitor energymeter"
 )
-FILE_PROPERTIES = _words("csvfile pqcsvfile sngfile dblfile")
+FILE_PROPERTIES = word_set("csvfile pqcsvfile sngfile dblfile")
 # Tracing, and models used in dynamics only: no power flow depends on them.
-SKIPPED_PROPERTIES = _words("debugtrace shaftmodel shaftdata dynadll dynadata memorymapping")
+SKIPPED_PROPERTIES = word_set("debugtrace shaftmodel shaftdata dynadll dynadata memorymapping")
 # First letters of the values of `action` that write nothing.
 PLAIN_ACTIONS = {
     "loadshape": "n", "tshape": "", "priceshape": "", "monitor": "cr", "energymeter": "acr",
@@ -79,22 +74,10 @@ COUNT_LIMITS = dict.fromkeys(
     ("phases", "nphases", "nconds", "windings", "numsteps", "winding", "terminal"),
     size_limits.MAX_CONDUCTORS,
 ) | {"npts": size_limits.MAX_SHAPE_POINTS}
-_AT_MOST_THREE_PHASES = _words("load generator pvsystem storage")
-# It also crashes on data that comes before its size. By class: the size, what else gives
-# one, and the data.
-SIZED_FIRST = {
-    "linegeometry": (
-        "nconds",
-        _words("like"),
-        _words("cond wire x h cncable tscable spacing wires cncables tscables"),
-    ),
-    "xycurve": (
-        "npts",
-        _words("like points csvfile sngfile dblfile"),
-        _words("xarray yarray"),
-    ),
-}
-RATINGS = _words(
+_AT_MOST_THREE_PHASES = word_set("load generator pvsystem storage")
+# Classes whose data must come after their size, or the engine writes outside its arrays.
+_SIZED_FIRST = word_set("linegeometry xycurve")
+RATINGS = word_set(
     "kv kvs kva kvas basekv pmpp kwrated kwhrated normamps emergamps normhkva emerghkva"
 )
 # Properties that hold names, where "nan" is not a number.
@@ -163,7 +146,9 @@ def ordinary_lines(classes: frozenset[str]) -> re.Pattern[bytes]:
 
     # A value without a name may land on a count, so it is looked at word by word.
     named = rf"(?:[ \t,]++[\w%-]++[ \t]*+=[ \t]*+{value})*+[ \t,]*+{comment}"
-    plain = element(classes - SHAPE_CLASSES - GUARDED_CLASSES - {*SIZED_FIRST, "invcontrol"}, named)
+    plain = element(
+        classes - SHAPE_CLASSES - GUARDED_CLASSES - _SIZED_FIRST - {"invcontrol"}, named
+    )
     guarded = element(GUARDED_CLASSES, all_named)
     return re.compile(
         rf"(?:[ \t]*+(?:(?:new|edit)[ \t]++(?:{plain}|{guarded})|{comment}))*+".encode()

@@ -6,8 +6,9 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from opendssdirect import DSSException
 
 from dss_opf.opendss.contexts import empty_context, safe_flags
@@ -15,6 +16,8 @@ from dss_opf.opendss.contexts import empty_context, safe_flags
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _WORD = r""""[^"]*+"?|'[^']*+'?|\([^)]*+\)?|\[[^\]]*+\]?|\{[^}]*+\}?|(?:[^ \t,=!/]++|/(?!/))*+"""
 _PARAMETER = re.compile(rf"[ \t]*+({_WORD})[ \t]*+(?:(=)[ \t]*+({_WORD})[ \t]*+)?[,=]?")
+_NO_DIGITS = bytes.maketrans(b"123456789", b"0" * 9)
+_BEFORE_VALUE = np.isin(np.arange(256), list(b'= \t"(['))
 
 
 class Parameter(NamedTuple):
@@ -42,6 +45,33 @@ def parameters(line: str) -> Iterator[Parameter]:
 
 def _unquoted(word: str) -> str:
     return word[1:].removesuffix(_QUOTES[word[0]]) if word[:1] in _QUOTES else word
+
+
+def entries(value: str) -> list[str]:
+    """The names or numbers in an array."""
+    return value.replace(",", " ").split()
+
+
+def word_set(text: str) -> frozenset[str]:
+    """The words of a text."""
+    return frozenset(text.split())
+
+
+def distinct_statements(lines: bytes) -> bytes:
+    """Lower-case lines, without the definitions that differ from another only in their numbers.
+
+    A value of one digit may be a count or a model, so it makes a difference.
+    """
+    if len(lines) < 2000:
+        return lines
+    text = np.frombuffer(lines, np.uint8)
+    masked = np.frombuffer(lines.translate(_NO_DIGITS), np.uint8).copy()
+    zero = masked == ord("0")
+    starts = np.flatnonzero(zero[1:-1] & ~zero[2:] & ~zero[:-2]) + 1
+    alone = starts[_BEFORE_VALUE[text[starts - 1]]]
+    masked[alone] = text[alone]
+    each = dict(zip(masked.tobytes().split(b"\nnew "), lines.split(b"\nnew "), strict=True))
+    return b"\nnew ".join(each.values())
 
 
 class Words:
@@ -74,29 +104,33 @@ class Words:
 class Vocabulary(NamedTuple):
     commands: Words
     options: Words
-    classes: frozenset[str]
+    # Each with the names of its properties.
+    classes: dict[str, list[str]]
 
 
 @cache
 def vocabulary() -> Vocabulary:
     """The engine's commands, `Set` options and classes."""
-    with empty_context() as dss:
+    with empty_context() as dss, safe_flags():
         words = dss.Executive
+        dss.Command("New Circuit.words")
         return Vocabulary(
             Words(words.Command(i + 1) for i in range(words.NumCommands())),
             Words(words.Option(i + 1) for i in range(words.NumOptions())),
-            frozenset(name.lower() for name in dss.Basic.Classes()),
+            {name.lower(): _property_names(dss, name) for name in dss.Basic.Classes()},
         )
+
+
+def _property_names(dss: Any, class_name: str) -> list[str]:
+    # A control complains that it has nothing to control, but is made all the same.
+    with suppress(DSSException):
+        dss.Command(f"New {class_name}.words")
+    dss.Circuit.SetActiveClass(class_name)
+    dss.ActiveClass.Name("words")
+    return list(dss.Element.AllPropertyNames())
 
 
 @cache
 def properties(class_name: str) -> Words:
     """The properties of one of the engine's classes."""
-    with empty_context() as dss, safe_flags():
-        dss.Command("New Circuit.words")
-        # A control complains that it has nothing to control, but is made all the same.
-        with suppress(DSSException):
-            dss.Command(f"New {class_name}.words")
-        dss.Circuit.SetActiveClass(class_name)
-        dss.ActiveClass.Name("words")
-        return Words(dss.Element.AllPropertyNames())
+    return Words(vocabulary().classes[class_name])
