@@ -227,7 +227,7 @@ CIRCUITS = {
     "island with pv": (f"{SPUR}\nNew PVSystem.x bus1=b kv=12.47 {PV}", "Open Line.b 1"),
     "island with a generator": (f"{SPUR}\nNew Generator.x bus1=b kv=12.47 kw=99", "Open Line.b 1"),
     "switch control": (f"{SPUR}\nNew SwtControl.s switchedobj=line.b normal=open state=open", ""),
-    "blown fuse": (f"{SPUR}\nNew Fuse.f monitoredobj=line.b ratedcurrent=1", ""),
+    "blown fuse": (f"{SPUR}\nNew Fuse.f monitoredobj=line.b fusecurve=tlink ratedcurrent=1", ""),
     "parallel lines": (f"{SPUR}\nNew Line.twin bus1=b.2.3.1 bus2=a.2.3.1", ""),
     "geometry": (f"{OVERHEAD} reduce=yes{ON_GEOMETRY.format('', '')}", ""),
     "geometry with its neutral": (
