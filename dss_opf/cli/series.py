@@ -23,11 +23,22 @@ OWN = flags(
     ("step", str, "LENGTH", "The length of a step, such as 15min or 1h. Default: the shapes' own."),
     ("mode", str, "WORD", "daily or yearly: which LoadShapes to play. Default: those it has."),
     ("hour", float, "H", "The hour on OpenDSS's clock at which step 1 begins. Default: 0."),
-    ("prices", str, "CSV", "The price of a kWh at the source, by step, hour or timestamp."),
-    ("profiles", str, "CSV", "Multipliers to play in place of the circuit's shapes, in columns "
+    ("prices", str, "FILE", "The price of energy at the source, by step, hour or timestamp: "
+     "a CSV file or a workbook, such as a market's download."),
+    ("price_column", str, "HEADER", "The column of prices, where a table has several."),
+    ("price_zone", str, "NAME", "The zone or node, where a table has prices for several."),
+    ("price_unit", str, "WORD", "kWh (default) or MWh: what a price is for, where a table does "
+     "not say."),
+    ("profiles", str, "FILE", "Multipliers to play in place of the circuit's shapes, in columns "
      "named like load.*, pvsystem.roof1 or loadshape.sun."),
+    ("profile_columns", list[str], "HEADER=NAME", "Read a column as if it had this name, as in "
+     "GHI=pvsystem.*. Give the flag once for each column."),
+    ("timestamps", str, "WORD", "start or end: where in its interval a table's time stands. "
+     "Default: as its header says, or else start."),
+    ("timezone", str, "ZONE", "The feeder's clock, such as Europe/Berlin. Times with a UTC offset "
+     "are put on it, and others are taken to be on it."),
     ("start", str, "TIME", "When the first step begins, in tables with timestamps, such as "
-     "2024-06-01T00:00. Default: their first row."),
+     "2024-06-01T00:00 or 2024-06-01T00:00+02:00. Default: their first row."),
     ("repeat_tables", bool, "", "Begin the prices and profiles again where they end."),
     ("horizon", int, "N", "Plan batteries and operations this many steps ahead. "
      "Default: the whole study, or two days of a long one."),

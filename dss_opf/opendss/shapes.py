@@ -23,6 +23,9 @@ class Shapes:
     actual: frozenset[str]  # shapes in kW, not multipliers
     elements: tuple[str, ...]  # all that could follow a shape
     fixed: frozenset[str]  # those that ignore any
+    # What a multiplier of 1 stands for: the script's kW (DC for a PV system) and its kW/m².
+    own_kw: dict[str, float]
+    irradiance: dict[str, float]
 
     def followed(self, mode: str) -> dict[str, str]:
         """Each element's shape in a mode. In yearly mode, all but generators fall back on daily."""
@@ -45,11 +48,18 @@ def read_shapes(dss: Any) -> Shapes:
     """Survey a loaded circuit."""
     used: dict[str, dict[str, str]] = {"daily": {}, "yearly": {}}
     names, fixed = [], set()
+    own_kw: dict[str, float] = {}
+    irradiance: dict[str, float] = {}
     for kind in (*KINDS, *SOURCE_KINDS):
         elements = Elements(dss, kind)
         names += list(elements.names)
         if kind in ("load", "generator"):
             fixed |= set(elements.names[elements.ints("status") == _FIXED])
+            own_kw |= zip(elements.names, elements.floats("kw"), strict=True)
+        if kind == "pvsystem":
+            sun = elements.floats("irradiance")
+            irradiance |= zip(elements.names, sun, strict=True)
+            own_kw |= zip(elements.names, sun * elements.floats("pmpp"), strict=True)
         for mode, shapes in used.items():
             pairs = zip(elements.names, elements.texts(mode), strict=True)
             shapes |= {name: shape.lower() for name, shape in pairs if shape and name not in fixed}
@@ -62,5 +72,5 @@ def read_shapes(dss: Any) -> Shapes:
         actual |= {name} if shape.UseActual() else set()
     return Shapes(
         used["daily"], used["yearly"], interval_s, length_s, frozenset(actual), tuple(names),
-        frozenset(fixed),
+        frozenset(fixed), own_kw, irradiance,
     )  # fmt: skip

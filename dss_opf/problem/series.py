@@ -11,6 +11,7 @@ import pandas as pd
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from dss_opf.problem.study import Lower, Study, _controls
+from dss_opf.tables import zones
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _DURATION = re.compile(
@@ -46,10 +47,37 @@ def _table(value: Any) -> Any:
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     if not isinstance(value, pd.DataFrame):
-        raise ValueError("give the path of a CSV file, or a DataFrame")
+        raise ValueError("give the path of an .xlsx or CSV file, or a DataFrame")
     return value
 
 
+def _zone(value: Any) -> str:
+    try:
+        return str(zones.by_name(str(value)))
+    except KeyError:
+        raise ValueError("give the name of a time zone, such as Europe/Berlin or UTC") from None
+
+
+def _price_unit(value: Any) -> Any:
+    return {"kwh": "kWh", "mwh": "MWh"}.get(str(value).lower().rpartition("/")[2], value)
+
+
+def _pairs(value: Any) -> Any:
+    if isinstance(value, dict) or not isinstance(value, str | list | tuple):
+        return value
+    pairs = [str(item).rpartition("=") for item in ([value] if isinstance(value, str) else value)]
+    if not all(header and name for header, _, name in pairs):
+        raise ValueError('give a header, = and what follows it, such as "GHI=pvsystem.*"')
+    return {header.strip(): name.strip() for header, _, name in pairs}
+
+
+def _name(value: Any) -> Any:
+    return str(value) if isinstance(value, int) else value
+
+
+# The options that say how to read the prices and the profiles.
+PRICE_OPTIONS = ("price_column", "price_zone", "price_unit")
+TABLE_OPTIONS = (*PRICE_OPTIONS, "profile_columns", "timestamps", "timezone", "decimal", "dates")
 Count = Annotated[int, Field(ge=1)]
 TableSource = Annotated[
     Any,
@@ -69,6 +97,12 @@ class SeriesStudy(Study):
     step: Annotated[str, BeforeValidator(_step)] | None = None
     prices: TableSource = None
     profiles: TableSource = None
+    price_column: Annotated[str, BeforeValidator(_name)] | None = None
+    price_zone: Annotated[str, BeforeValidator(_name)] | None = None
+    price_unit: Annotated[Literal["kWh", "MWh"], BeforeValidator(_price_unit)] | None = None
+    profile_columns: Annotated[dict[str, str], BeforeValidator(_pairs)] = Field(default={})
+    timestamps: Annotated[Literal["start", "end"], Lower] | None = None
+    timezone: Annotated[str, BeforeValidator(_zone)] | None = None
     start: datetime | None = None
     repeat_tables: bool = False
     horizon: Count | None = None
@@ -80,6 +114,8 @@ class SeriesStudy(Study):
     max_capacitor_operations: Annotated[int, Field(ge=0)] | None = None
     workers: Annotated[int, Field(ge=1, le=1024)] = 1
     scheduler: str | None = None
+    # Once settled: `start` with the UTC offset that a table gave it, for tables that come later.
+    _start_instant: datetime | None = None
 
     @model_validator(mode="after")
     def _can_be_run(self) -> Self:

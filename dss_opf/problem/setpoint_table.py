@@ -1,4 +1,4 @@
-"""Read setpoints from a CSV file or a DataFrame."""
+"""Read setpoints from a file or a DataFrame."""
 
 from __future__ import annotations
 
@@ -7,12 +7,20 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy import ndarray
 
 from dss_opf.errors import listing
 from dss_opf.network.setpoints import Setpoints
-from dss_opf.problem.tables import read_table
+from dss_opf.notes import Caveat
+from dss_opf.tables import units
+from dss_opf.tables.reader import read_table
+from dss_opf.tables.table import Table
 
 COLUMNS = ("element", "kw", "kvar", "position", "leg")
+_POWERS = {
+    "kw": ("w", re.compile(r"(p|(active |real )?power)?[\s_(\[]*[kmg]?w[)\]]?")),
+    "kvar": ("var", re.compile(r"(q|reactive power)?[\s_(\[]*[kmg]?var[)\]]?")),
+}
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d.*")
 
 
@@ -20,11 +28,13 @@ def read_setpoints(
     source: str | Path | pd.DataFrame, decimal: str | None
 ) -> tuple[Setpoints, list[str]]:
     """The rows of a setpoints table, checked for form but not yet against a feeder; and notes."""
-    table = read_table(source, expected=("element",), decimal=decimal)
+    table = read_table(source, expected=("element", "kw", "kvar"), decimal=decimal)
     element = np.array([name.lower() for name in table.text("element")], dtype=object)
-    kw, kvar, position, leg = (
-        table.numbers(name) if name in table.columns else np.full(len(element), np.nan)
-        for name in COLUMNS[1:]
+    powers = {name: _power_column(table, name) for name in _POWERS}
+    kw, kvar = (_power(table, name, column) for name, column in powers.items())
+    position, leg = (
+        table.numbers(name) if name in table else np.full(len(element), np.nan)
+        for name in ("position", "leg")
     )
     if "step" in table.columns and len(set(table.text("step"))) > 1:
         raise table.error(0, "these setpoints cover several steps. Keep the rows of one step.")
@@ -41,14 +51,40 @@ def read_setpoints(
     for message, rows in faults.items():
         for row in np.flatnonzero(rows)[:1]:
             raise table.error(int(row), f"{element[row] or 'row'}: {message}", element[row])
-    ignored = [name for name in table.columns if name not in (*COLUMNS, "step")]
+    used = (*COLUMNS, "step", *powers.values(), units.unit_column(table))
+    ignored = [name for name in table.columns if name not in used]
     # To ignore a column that stands in for kW or kvar is to judge other setpoints.
-    missing = [name for name in ("kw", "kvar") if name not in table.columns]
+    missing = [name for name, column in powers.items() if column is None]
     for name in ignored if missing else ():
         if any(_NUMBER.fullmatch(cell) for cell in table.text(name)):
             raise table.error(
                 0,
                 f"the column '{name}' is unknown. Give {' and '.join(missing)}, or remove it.",
             )
-    notes = [*table.notes, *[f"These columns were ignored: {listing(ignored)}."] * bool(ignored)]
-    return Setpoints(element, kw, kvar, position, leg.astype(int)), notes
+    if ignored:
+        table.notes.append(Caveat(f"These columns were ignored: {listing(ignored)}."))
+    return Setpoints(element, kw, kvar, position, leg.astype(int)), table.notes
+
+
+def _power_column(table: Table, name: str) -> str | None:
+    """The column `kw` or `kvar`, or one that is the same in other words, such as P (MW)."""
+    found = [column for column in table.columns if _POWERS[name][1].fullmatch(column)]
+    if name not in table and len(found) > 1:
+        raise table.refusal(f"has {listing(found)} for {name}. Keep one of them.")
+    return name if name in table else next(iter(found), None)
+
+
+def _power(table: Table, name: str, column: str | None) -> ndarray:
+    """A column in kW or kvar."""
+    if column is None:
+        return np.full(len(table), np.nan)
+    base, stated = _POWERS[name][0], units.stated(table, column)
+    if column != name:
+        stated = [units.parse(column)] * len(table)
+    # One unit for a whole row, such as MW, gives the prefix of its kvar too.
+    shared = ("w", "var", "va") if table.labels[column].lower() == name else (base,)
+    if any(unit and unit.base not in shared for unit in stated):
+        raise table.refusal(f"the column '{table.labels[column]}' is not in {name}. Convert it.")
+    if any(unit and unit.factor != 1 for unit in stated):
+        table.notes.append(table.about(f"'{table.labels[column]}' is converted to {name}."))
+    return table.numbers(column) * units.factors(table, column, stated)

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from dss_opf.errors import InputError, did_you_mean
-from dss_opf.problem.tables import read_toml
+from dss_opf.tables.toml import read_toml
 
 FORMAT = 1
 # Each name for `control`, and the class of element that it stands for.

@@ -24,7 +24,7 @@ from dss_opf.problem.matching import resolve
 from dss_opf.problem.objectives import build_objective
 from dss_opf.problem.problem import Problem, build_problem
 from dss_opf.problem.problem_notes import problem_notes
-from dss_opf.problem.series import SeriesStudy
+from dss_opf.problem.series import TABLE_OPTIONS, SeriesStudy
 from dss_opf.problem.study import ElementOptions
 from dss_opf.studies.series.period import DAY_S, settle_period
 
@@ -34,7 +34,7 @@ MAX_WHOLE_HORIZON, HORIZON_NUMBERS = 700, 100_000_000
 # Independent steps are handed out in blocks: of at most this many, and this many node voltages.
 BLOCK_STEPS, BLOCK_STEPS_WITH_DIALS, BLOCK_VOLTAGES = 96, 12, 200_000
 # Options that change how a study is run, or where its tables are, but not its result.
-_INCIDENTAL = {"workers", "scheduler", "prices", "profiles", "decimal", "dates"}
+_INCIDENTAL = {"workers", "scheduler", "prices", "profiles", *TABLE_OPTIONS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +155,8 @@ class Job:
 
         profiles = self.programme.profiles.values()
         options = self.study.model_dump(mode="json", exclude=_INCIDENTAL)
+        # A UTC offset only chooses the tables' rows, and those are compared themselves.
+        options["start"] = self.study.start and self.study.start.replace(tzinfo=None).isoformat()
         return {
             "feeder": self.feeder.script.fingerprint,
             "prices": digest(b"" if self.prices is None else self.prices.tobytes()),

@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import pandas as pd
 from numpy import ndarray
 
 from dss_opf import size_limits
-from dss_opf.errors import InputError, listing
+from dss_opf.errors import listing
+from dss_opf.notes import Caveat
 from dss_opf.opendss.playback import Programme
-from dss_opf.opendss.profiles import Profile
 from dss_opf.opendss.shapes import Shapes
-from dss_opf.problem.matching import match_names
-from dss_opf.problem.series import SeriesStudy, duration, seconds
-from dss_opf.problem.series_tables import TimeTable, read_prices, read_profiles
-
-DAY_S = 86400
+from dss_opf.problem.price_table import read_prices
+from dss_opf.problem.profile_table import read_profiles
+from dss_opf.problem.series import PRICE_OPTIONS, SeriesStudy, duration, seconds
+from dss_opf.problem.series_tables import TimeTable
+from dss_opf.studies.series.alignment import first_instant, misaligned, offset_s
+from dss_opf.studies.series.followers import assign_profiles, profile_names
+from dss_opf.tables.dates import DAY_S
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,25 +34,35 @@ class Period:
 
 def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str]) -> Period:
     """Read the tables, and take from the circuit what the study leaves open."""
-    names = [*shapes.elements, *shapes.interval_s, *(f"loadshape.{s}" for s in shapes.interval_s)]
-    kinds = {name.partition(".")[0] for name in shapes.elements}
-    in_kw = [*shapes.actual, *(f"loadshape.{shape}" for shape in shapes.actual)]
-    profiles = read_profiles(study, [*names, *(f"{kind}.*" for kind in kinds)], in_kw)
-    prices = read_prices(study)
+    profiles, prices = read_profiles(study, profile_names(shapes)), read_prices(study)
     tables = [table for table in (profiles, prices) if table]
-    mode, step_s, steps, notes = _clock(study, shapes, profiles, prices)
-
-    start = study.start and pd.Timestamp(study.start.replace(tzinfo=None))
-    start = start or next((table.start for table in tables if table.start), None)
+    start = first_instant(study, tables)
+    offsets_s = {table: offset_s(table, study, start) for table in tables}
+    mode, step_s, steps, notes = _clock(study, shapes, profiles, prices, offsets_s)
     columns, price = (
-        table.by_step(steps, step_s, start, study.repeat_tables) if table else {}
+        table.by_step(steps, step_s, offsets_s[table], study.repeat_tables) if table else {}
         for table in (profiles, prices)
     )
-    live = study.local_controls == "live"
-    programme = Programme(mode, step_s, live, _profiles(columns, shapes, mode), study.hour or 0.0)
-    settled = {"steps": steps, "step": duration(step_s), "mode": mode}
-    settled["start"] = start and start.to_pydatetime()
+    played = assign_profiles(profiles, columns, shapes, mode, step_s) if profiles else {}
+    programme = Programme(mode, step_s, study.local_controls == "live", played, study.hour or 0.0)
+    settled = study.model_copy(
+        update={
+            "steps": steps,
+            "step": duration(step_s),
+            "mode": mode,
+            "start": study.start or (start and start.replace(tzinfo=None)),
+        }
+    )
+    settled._start_instant = start
     notes += [note for table in tables for note in table.table.notes]
+    notes += _unused_options(study)
+    replaced = {name for profile in played.values() for name in profile.elements}
+    lengths_s = [shapes.length_s[s] for e, s in shapes.followed(mode).items() if e not in replaced]
+    # A table by the hour of the day is on the shapes' clock too, if it begins there.
+    on_the_clock = [t for t in tables if t.timeline.calendar == "clock" and len(tables) > 1]
+    if lengths_s or on_the_clock:
+        longest_s = max(lengths_s, default=DAY_S) if mode == "yearly" else DAY_S
+        notes += [n for t in tables for n in misaligned(t, offsets_s[t], study, longest_s)]
     shaped = {*shapes.daily, *shapes.yearly}.union(
         *(p.elements for p in programme.profiles.values())
     )
@@ -63,22 +74,30 @@ def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str])
         )
     if prices and study.objective != "cost":
         notes.append("The prices are reported but not optimised for: that needs --objective cost.")
-    return Period(
-        study.model_copy(update=settled), programme, steps, price.get("price"), tuple(notes)
-    )
+    return Period(settled, programme, steps, price.get("price"), tuple(notes))
+
+
+def _unused_options(study: SeriesStudy) -> list[str]:
+    needs = dict.fromkeys(PRICE_OPTIONS, "prices") | {"profile_columns": "profiles"}
+    return [
+        Caveat(f"--{option.replace('_', '-')} is not used, since there are no --{table}.")
+        for option, table in needs.items()
+        if getattr(study, option) and getattr(study, table) is None
+    ]
 
 
 def _clock(
-    study: SeriesStudy, shapes: Shapes, profiles: TimeTable | None, prices: TimeTable | None
+    study: SeriesStudy,
+    shapes: Shapes,
+    profiles: TimeTable | None,
+    prices: TimeTable | None,
+    offsets_s: dict[TimeTable, float],
 ) -> tuple[str, float, int, list[str]]:
     """The mode, the length of a step and their number, with notes on what was assumed."""
-    asked_s = study.steps * seconds(study.step) if study.steps and study.step else DAY_S
-    mode, notes = study.mode, []
-    if mode is None:
-        own_yearly = shapes.followed("yearly").items() - shapes.daily.items()
-        mode = "yearly" if own_yearly and (not shapes.daily or asked_s > DAY_S) else "daily"
-        if own_yearly and shapes.daily:
-            notes.append(f"The circuit has daily and yearly shapes. This is --mode {mode}.")
+    asked_h = study.steps * seconds(study.step) / 3600 if study.steps and study.step else 0
+    mode, notes = study.mode or shapes.usual_mode(max(study.hour or 0, asked_h)), []
+    if study.mode is None and shapes.has_yearly and shapes.daily:
+        notes.append(f"The circuit has daily and yearly shapes. This is --mode {mode}.")
     followed = shapes.followed(mode)
     if unplayed := sorted({*shapes.daily, *shapes.yearly} - followed.keys()):
         notes.append(
@@ -93,30 +112,9 @@ def _clock(
         step_s = (table and table.interval_s) or min(filter(None, intervals), default=3600.0)
     length_s = max((shapes.length_s[shape] for shape in followed.values()), default=DAY_S)
     steps = study.steps
-    if steps is None:
-        steps = max(table.steps_covered(step_s) if table else round(length_s / step_s), 1)
+    if steps is None and table:
+        steps = max(table.steps_covered(step_s, 0 if study.repeat_tables else offsets_s[table]), 1)
+    elif steps is None:
+        steps = max(round(length_s / step_s), 1)
     size_limits.check_steps(steps)
     return mode, step_s, steps, notes
-
-
-def _profiles(columns: dict[str, ndarray], shapes: Shapes, mode: str) -> dict[str, Profile]:
-    """Each column goes to the elements that it names, or that follow the shape that it names."""
-    followers: dict[str, list[str]] = {}
-    for element, shape in shapes.followed(mode).items():
-        followers.setdefault(f"loadshape.{shape}", []).append(element)
-    profiles = {}
-    for column, values in columns.items():
-        wanted = f"loadshape.{column}" if f"loadshape.{column}" in followers else column
-        if wanted in followers:
-            actual = wanted.partition(".")[2] in shapes.actual
-            profiles[column] = Profile(tuple(followers[wanted]), values, actual)
-            continue
-        named = match_names(column, shapes.elements, "load, generator, PV, battery or source")
-        if not (elements := tuple(name for name in named if name not in shapes.fixed)):
-            raise InputError(
-                f"The profile '{column}' would do nothing, since {listing(named)} has "
-                "Status=fixed. Remove the one or the other.",
-                element=named[0],
-            )
-        profiles[column] = Profile(elements, values)
-    return profiles

@@ -74,7 +74,9 @@ def test_a_bad_profile_is_named(job, write, content, message):
         ({"method": "bfm"}, "cannot use --method bfm"),
         ({"advance": 5, "horizon": 2}, "--advance 5"),
         ({"prices": [1, 2]}, "CSV file, or a DataFrame"),
-        ({"prices": pd.DataFrame({"price_per_mwh": [1.0] * 6})}, "not per kWh"),
+        ({"timezone": "Berlin"}, "such as Europe/Berlin"),
+        ({"price_unit": "therm"}, "--price-unit"),
+        ({"profile_columns": "ghi"}, "GHI=pvsystem"),
         ({"workers": 0}, "--workers"),
     ],
 )

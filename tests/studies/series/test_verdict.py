@@ -21,11 +21,11 @@ def noted(result, said):
     return any(said in note for note in result.notes)
 
 
-@pytest.mark.parametrize("unit", ["(kW)", "[MW]", "(kVA)", "(kvar)", "(%)", "(W/m2)"])
-def test_a_profile_with_a_unit_is_refused(small, write, unit):
+@pytest.mark.parametrize("unit", ["(kVA)", "(kvar)", "(V)", "(W/m2)"])
+def test_a_profile_with_a_unit_that_does_not_fit_is_refused(small, write, unit):
     frame = pd.DataFrame({f"load.town {unit}": [2, 3]})
     for table in (frame, write(frame.to_csv(index=False), "p.csv")):
-        with pytest.raises(dss_opf.InputError, match="a profile is a multiplier"):
+        with pytest.raises(dss_opf.InputError, match=r"cannot be converted for load\.town"):
             dss_opf.series(small(), profiles=table)
 
 
@@ -37,7 +37,7 @@ def test_a_shape_in_kw_takes_kw_and_remarks_are_ignored(small, write):
     table = write("meter (kW),demand (pu),Remarks\n20,0.5,fog\n30,1,\n", "p.csv")
     result = dss_opf.series(feeder, profiles=table, control="none")
     assert result.steps.load_kw.tolist() == pytest.approx([20 + 510, 30 + 1020])
-    assert noted(result, "'remarks' is text")
+    assert noted(result, "ignored: 'Remarks'")
 
 
 @pytest.mark.parametrize("content", ["load.town\nfog\nrain\n", "step,twon\n1,1\n2,1\n"])
@@ -53,8 +53,7 @@ def test_the_unit_of_a_price_is_never_passed_over(small):
     assert noted(run("Price (c/kWh)"), "not converted")
     assert not noted(run("Price (C$/kWh)"), "not converted")
     for label in ("Price ($/MWh)", "Price (EURperMWh)", "LMP ($/MW)"):
-        with pytest.raises(dss_opf.InputError, match="Convert it"):
-            run(label)
+        assert run(label).steps.price.tolist() == [0.01]
 
 
 def test_pv_without_a_shape_is_noted(small):

@@ -11,6 +11,7 @@ _NUMBER = re.compile(r"([-+]?)([\d.,' ]*\d[.,]?)(e[-+]?\d+)?(%?)", re.ASCII)
 # A thousand and more, or a little over one: only the rest of the table can tell.
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _DECORATION = str.maketrans("−–’\u2009E", "--' e", "$€£¥")
+_MISSING = {"", "-", "--", "–", "na", "n/a", "n/e", "#n/a", "nan", "null", "none"}
 
 
 class CellError(ValueError):
@@ -41,6 +42,16 @@ def _value(cell: str, mark: str) -> float | None:
         return None
     value = float(f"{parts[1]}{re.sub('[^0-9]', '', whole)}.{fraction}0{parts[3] or ''}")
     return (value / 100 if parts[4] else value) if math.isfinite(value) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number with one decimal mark or the other."""
+    return _value(cell, ".") is not None or _value(cell, ",") is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or says that it has no value."""
+    return cell.lower() in _MISSING
 
 
 def marks_shown(cells: Iterable[str]) -> dict[str, str]:

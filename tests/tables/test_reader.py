@@ -8,8 +8,12 @@ from hypothesis import strategies as st
 
 from dss_opf import size_limits
 from dss_opf.errors import InputError
-from dss_opf.problem.tables import read_table, read_toml
 from dss_opf.report.csv_text import csv_bytes
+from dss_opf.tables.reader import read_table
+from dss_opf.tables.time_columns import find_time_columns
+from dss_opf.tables.timeline import read_timeline
+from dss_opf.tables.toml import read_toml
+from dss_opf.tables.written_times import Hints
 
 CLEAN = "element,kw,kvar\npvsystem.café,1234.5,-0.25\nload.b,7,\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".5", ",5").replace(".25", ",25")
@@ -93,7 +97,6 @@ def test_decimal_marks(table, content, decimal, values):
         ("element,kw\na,\n", "line 2: 'kw' is empty"),
         ("element,kw,KW\n", "two columns"),
         ("element,kvar\n", "no column 'kw'"),
-        ("kw,price [€/MWh]\n", "not in kW, kvar or kWh"),
         ("elemnt,p\na,1\n", "no header.*Did you mean 'element'"),
         ("\n", "is empty"),
         (b"PK\x03\x04\x14\x00\x06\x00\x08abcdef", "workbook.*CSV"),
@@ -104,9 +107,17 @@ def test_a_doubtful_table_names_the_cause(table, content, message):
         table(content).numbers("kw", required=True)
 
 
-def times(table, cells, **options):
-    read = table("time;price\n" + "".join(f"{cell};1\n" for cell in cells), **options)
-    return read.timestamps("time"), read.notes
+def timestamps(read, dates=None):
+    """The rows' beginnings on the clock of the first."""
+    columns = find_time_columns(read, ())
+    line = read_timeline(read, columns, Hints(dates), np.zeros(len(read), bool))
+    elapsed_s = np.arange(len(line.rows)) * (line.interval_s or 0)
+    return pd.to_datetime(line.wall_s[0] + elapsed_s, unit="s")
+
+
+def times(table, cells, dates=None):
+    read = table("time;price\n" + "".join(f"{cell};1\n" for cell in cells))
+    return timestamps(read, dates), read.notes
 
 
 @pytest.mark.parametrize(
@@ -123,6 +134,13 @@ def times(table, cells, **options):
         "Thursday, March 14th, 2024 1:30 p.m.",
         "45365,5625",
         "1710423000",
+        "1710423000000",
+        "20240314:1330",
+        "14.03.2024 13:30 Uhr",
+        "2024-03-14T13:30+01:00[Europe/Berlin]",
+        "14/03/2024 13:30:00 (CET) - 14/03/2024 13:45:00 (CET)",
+        "2024-03-14T13:30Z/2024-03-14T14:00Z",
+        "[2024-03-14 13:30:00, 2024-03-14 14:00:00)",
     ],
 )
 def test_date_spellings(table, cell):
@@ -143,7 +161,7 @@ def test_day_or_month_first_is_asked_unless_a_row_settles_it(table):
 
 @pytest.mark.parametrize("step", ["15min", "1h"])
 @pytest.mark.parametrize("spelling", ["%d.%m.%Y %H:%M", "%Y-%m-%dT%H:%M%z"])
-@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Chicago", "Australia/Sydney"])
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Santiago", "Asia/Jerusalem"])
 def test_a_year_with_changes_of_clock_is_evenly_spaced(table, zone, spelling, step):
     local = pd.date_range("2024-03-01", "2024-11-10", freq=step, tz=zone)
     read, notes = times(table, local.strftime(spelling))
@@ -152,9 +170,8 @@ def test_a_year_with_changes_of_clock_is_evenly_spaced(table, zone, spelling, st
 
 
 def test_a_missing_hour_on_another_night_stays_a_gap(table):
-    read, notes = times(table, [f"2024-03-17 {hour}:00" for hour in (0, 1, 3, 4)])
-    assert list(read.hour) == [0, 1, 3, 4]
-    assert not notes
+    with pytest.raises(InputError, match="line 4: there is a gap"):
+        times(table, [f"2024-03-17 {hour}:00" for hour in (0, 1, 3, 4)])
 
 
 def test_midnight(table):
@@ -168,7 +185,7 @@ def test_a_data_frame_with_times_as_its_index():
     frame = pd.DataFrame({"Price": [1.234, 1e-7, np.nan, 4]}, index=index)
     read = read_table(frame, expected=EXPECTED, decimal="comma")
     np.testing.assert_array_equal(read.numbers("price"), frame["Price"])
-    assert list(read.timestamps("time").hour) == [0, 1, 2, 3]
+    assert list(timestamps(read).hour) == [0, 1, 2, 3]
     with pytest.raises(InputError, match="row 3: 'price' is empty"):
         read.numbers("price", required=True)
 
@@ -197,9 +214,9 @@ def test_a_mangled_table_gives_values_or_a_clear_error(tmp_path_factory, edits):
     path = tmp_path_factory.getbasetemp() / "mangled.csv"
     path.write_bytes(content)
     try:
-        read = read_table(path, expected=EXPECTED)
+        read = read_table(path, expected=EXPECTED, timed=True)
         assert np.isfinite(read.numbers("kw", required=True)).all()
-        assert len(read.timestamps("time")) == len(read)
+        assert len(timestamps(read)) >= len(read)
     except InputError as error:
         assert "mangled.csv" in str(error)
 

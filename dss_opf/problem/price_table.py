@@ -1,0 +1,176 @@
+"""The price of a kWh from a table: which column, which rows, and in what unit."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.notes import Caveat
+from dss_opf.problem.markets import Market, recognise
+from dss_opf.problem.series import SeriesStudy
+from dss_opf.problem.series_tables import TimeTable, in_order, note_unused, read_rows
+from dss_opf.tables import choice, units
+from dss_opf.tables.table import Table, header_key
+from dss_opf.tables.time_columns import TimeColumns, find_time_columns
+
+_NAMED = ("price_per_kwh", "price")
+_PRICE = re.compile(r"pri[cjxs]|preis|precio|prezzo|lb?mp|rrp|tarif|rate|cost|(/|per)\W?[km]wh")
+_OTHER_QUANTITY = re.compile(
+    r"volume|demand|load|quantity|temp|^pvsystem\.|^generator\.|^storage\.|[(\[][kmg]?wh?[)\]]"
+    r"|(?<![a-z])(id|index)$"
+)
+_PER = re.compile(
+    r"(?:(?<![a-z])|(?<=per)|(?<=eur)|(?<=usd))(mega|[kmg]?(?=wh)|[mg](?=w(?![a-z])))"
+)
+_PER_IN_PROSE = re.compile(r"(\S+ ?(?:/|per) ?[kmg]wh)")
+_KWH = {"": 1e-3, "k": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6}
+_SMALL_COINS = re.compile(
+    r"¢|cent(?!r)|pence|(?<![a-z])(c|cts?|p|rp|[oöø]re|paise|mills)(?![a-z$])"
+)
+# In dollars or euros a kWh. Markets cap single prices at about 20, and typical ones are near 0.1.
+_HIGHEST_TYPICAL, _HIGHEST, _LOWEST_PEAK = 5.0, 50.0, 0.002
+
+
+def read_prices(study: SeriesStudy) -> TimeTable | None:
+    """The study's prices for a kWh, in the one column `price`."""
+    if study.prices is None:
+        return None
+    table = read_rows(study.prices, (*_NAMED, "rrp"), study)
+    market, times = recognise(table), find_time_columns(table, _NAMED)
+    for column in table.columns:
+        if wanted := market.rows.get(header_key(column)):
+            table = choice.rows_with(table, wanted, [column]) or table
+    others = [name for name in table.columns if name not in times.every]
+    table, column = _choose(table, times, others, market, study)
+    table, timeline = in_order(table, times, [column], study, market)
+    kwh, in_coins = _unit(table, column, market, study)
+    prices = table.numbers(column, required=True) / kwh
+    _note_implausible(table, column, np.abs(prices) / (100 if in_coins else 1), kwh, study)
+    same_file = isinstance(study.profiles, str) and study.profiles == study.prices
+    if not same_file:
+        # A market's download has many columns that only describe its rows.
+        unused = [n for n in others if n != column and (not market.name or _is_price(table, n))]
+        remedy = f" The prices are '{table.labels[column]}'; --price-column chooses another."
+        note_unused(table, unused, remedy)
+    return TimeTable(table, timeline, {"price": prices})
+
+
+def _is_price(table: Table, column: str) -> bool:
+    return table.is_numeric(column) and bool(_PRICE.search(table.labels[column].lower()))
+
+
+def _choose(
+    table: Table, times: TimeColumns, others: list[str], market: Market, study: SeriesStudy
+) -> tuple[Table, str]:
+    """The rows of one zone, and their column of prices."""
+    numeric = [name for name in others if table.is_numeric(name)]
+    known = [name for name in _NAMED if name in table]
+    known = known or [name for name in others if header_key(name) in market.prices]
+    priced = [n for n in numeric if _is_price(table, n) or not _OTHER_QUANTITY.search(n)]
+    candidates = known[:1] or priced or numeric or others
+    if study.price_column:
+        candidates = [choice.choose_column(table, study.price_column, others, "--price-column")]
+    keys = [name for name in others if name not in candidates]
+    for zone in study.price_zone.split(",") if study.price_zone else ():
+        in_header = choice.matching(zone, [table.labels[name] for name in candidates])
+        if in_header and len(candidates) > 1:
+            candidates = [name for name in candidates if table.labels[name] in in_header]
+        elif rows := choice.rows_with(table, zone, others):
+            table = rows
+        elif not choice.matching(zone, table.labels.values()):
+            key = choice.interleaved_by(table, times, keys)
+            zones = dict.fromkeys(table.text(key)) if key else [table.labels[n] for n in candidates]
+            raise table.refusal(
+                f"has nothing for --price-zone '{zone}'. Name one of {choice.quoted(zones)}."
+            )
+    if key := choice.interleaved_by(table, times, keys):
+        values = dict.fromkeys(table.text(key))
+        example = ",".join(filter(None, (study.price_zone, next(iter(values)))))
+        raise table.refusal(
+            f"has prices for several values of '{table.labels[key]}': {choice.quoted(values)}. "
+            f'Choose one, as with --price-zone "{example}".'
+        )
+    if not candidates:
+        raise table.refusal("needs a column of prices. Add one, named price_per_kwh.")
+    if len(candidates) > 1:
+        labels = [table.labels[name] for name in candidates]
+        raise table.refusal(
+            f"has several columns that could be the prices: {choice.quoted(labels)}. "
+            f'Choose one, as with --price-column "{labels[0]}".'
+        )
+    if not (known or priced or study.price_column):
+        message = f"'{table.labels[candidates[0]]}' is taken as the prices, for want of any other."
+        table.notes.append(Caveat(table.about(message)))
+    return table, candidates[0]
+
+
+def _unit(
+    table: Table, column: str, market: Market, study: SeriesStudy
+) -> tuple[ndarray | float, bool]:
+    """How many kWh each price is for, and whether it is in cents or the like."""
+    label, of_rows = table.labels[column], units.unit_column(table)
+    in_prose = {m for remark in table.remarks for m in _PER_IN_PROSE.findall(remark.lower())}
+    stated = [label]
+    if _kwh(label) is None and of_rows:
+        cells = table.text(of_rows)
+        stated = cells if len({*cells} - {""}) > 1 else [next(filter(None, cells))]
+    elif _kwh(label) is None and len({*map(_kwh, in_prose)}) == 1:
+        stated = [f"{label} ({min(in_prose)})"]
+    kwh = [_kwh(words) for words in stated]
+    if study.price_unit:
+        if {*kwh} - {None, _kwh(study.price_unit)}:
+            raise table.refusal(
+                f"states the unit '{stated[0]}', but --price-unit is {study.price_unit}. "
+                "Leave the option out, or correct the table."
+            )
+        kwh = [_kwh(study.price_unit)]
+    elif kwh == [None] and len(in_prose) > 1:
+        raise table.refusal(
+            f"speaks of {choice.quoted(sorted(in_prose))}. Say which holds for '{label}' with "
+            "--price-unit kWh or --price-unit MWh."
+        )
+    elif kwh == [None] and market.unit:
+        stated = [f"{label} (as {market.name} publishes it: {market.unit.lstrip('/')})"]
+        kwh = [_kwh(market.unit)]
+    coins = {bool(_SMALL_COINS.search(words.lower())) for words in stated}
+    if len(coins) > 1 or (None in kwh and len(kwh) > 1):
+        mixed = choice.quoted(dict.fromkeys(stated))
+        raise table.refusal(f"mixes the units {mixed}. Give every row the same.")
+    if True in coins:
+        table.notes.append(
+            f"The prices in '{stated[0]}' are not converted: every cost, in the results and in "
+            "options such as --tap-cost, is in that same small unit of money."
+        )
+    if {*kwh} - {None, 1.0}:
+        table.notes.append(table.about(f"'{stated[0]}' is converted to a price per kWh."))
+    return np.array([each or 1.0 for each in kwh]), True in coins
+
+
+def _kwh(words: str) -> float | None:
+    """How many kWh a price with this unit is for."""
+    found = _PER.search(words.lower())
+    return _KWH[found[1]] if found else None
+
+
+def _note_implausible(
+    table: Table, column: str, size: ndarray, kwh: ndarray | float, study: SeriesStudy
+) -> None:
+    typical, label, converted = np.median(size), table.labels[column], np.any(kwh != 1)
+    cells, problem = table.text(column), ""
+    if typical >= _HIGHEST_TYPICAL and not (study.price_unit or converted):
+        problem = (
+            f"is read as a price per kWh, but {cells[np.argsort(size)[len(size) // 2]]} is "
+            "unusually high for that. If it is per MWh, give --price-unit MWh; "
+            "--price-unit kWh confirms it."
+        )
+        if _kwh(label):
+            problem = problem.replace("give --price-unit MWh", "say so in its header")
+    elif converted and 0 < size.max() < _LOWEST_PEAK and not study.price_unit:
+        problem = f"never exceeds {size.max():.3g} a kWh once converted. Check its unit."
+    elif size.max() > _HIGHEST and typical < _HIGHEST_TYPICAL:
+        row = int(size.argmax())
+        problem = f"is {cells[row]} in line {table.lines[row]}, far beyond any market. Check it."
+    if problem:
+        table.notes.append(Caveat(table.about(f"'{label}' {problem}")))
