@@ -52,6 +52,12 @@ class Tap:
         """The position nearest to the present ratio."""
         return round(self.position_of(self.ratio))
 
+    @property
+    def on_position(self) -> bool:
+        """Whether the present ratio is that of a position."""
+        between = abs(self.position_of(self.ratio) - self.position) > 0.01
+        return self.low <= self.position <= self.high and not between
+
     def position_of(self, ratio: float) -> float:
         """Where a ratio lies among the positions."""
         return (ratio - self.zero_ratio) / self.step

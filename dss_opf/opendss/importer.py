@@ -21,7 +21,7 @@ from dss_opf.opendss.clock import with_shaped_loads
 from dss_opf.opendss.cut_off import cut_off
 from dss_opf.opendss.devices import DeviceClass, require
 from dss_opf.opendss.engine import Circuit, open_circuit
-from dss_opf.opendss.positions import read_capacitors, read_taps
+from dss_opf.opendss.positions import bank_notes, read_capacitors, read_taps
 from dss_opf.opendss.process import call, remote
 from dss_opf.opendss.ratings import read_seasons
 from dss_opf.opendss.script import Script
@@ -103,7 +103,7 @@ def read_circuit(circuit: Circuit) -> Feeder:
         network = with_shaped_loads(network, v_pu, drawn_kva[fed])
     _check_devices(network, v_pu, drawn_kva[fed])
     notes = (*circuit.notes, *_left_out(dss, network, every.devices.name[~fed]))
-    notes += (*balance_notes, *star_notes)
+    notes += (*balance_notes, *star_notes, *bank_notes(dss))
     network = replace(network, capacitors=read_capacitors(dss, branches))
     return Feeder(dss.Circuit.Name(), notes, network, v_pu, circuit.script)
 

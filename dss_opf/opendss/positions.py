@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from dss_opf.errors import listing
 from dss_opf.network.adjustable import Adjustable, Capacitor, Tap
 from dss_opf.network.parts import WOUND, Branches
+from dss_opf.notes import Caveat
 from dss_opf.opendss.branches import rebuild_matrices, series_ends
 from dss_opf.opendss.bulk import Elements
 from dss_opf.text import for_dss
@@ -139,6 +141,15 @@ def steps_closed(banks: Elements) -> ndarray:
     """How many of each bank's steps are in service."""
     connected = np.array([len(phases) for phases in _open_phases(banks)]) < banks.count("Phases")
     return np.array([states.count("1") for states in banks.lists("states")], int) * connected
+
+
+def bank_notes(dss: Any) -> list[str]:
+    """A caveat on banks whose steps OpenDSS does not size as the script does."""
+    banks = Elements(dss, "capacitor")
+    names = banks.names[np.array([len(set(kvar)) > 1 for kvar in banks.lists("kvar")], bool)]
+    words = "OpenDSS gives every step of these banks the kvar of the first"
+    remedy = "Define a Capacitor for each size of step."
+    return [Caveat(f"{words}: {listing(names)}. {remedy}")] if len(names) else []
 
 
 def read_capacitors(dss: Any, branches: Branches) -> dict[str, Capacitor]:

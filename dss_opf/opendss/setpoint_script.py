@@ -100,7 +100,11 @@ def _watched(dss: Any) -> dict[str, tuple[float, ...]]:
     values: dict[str, tuple[float, ...]] = {}
     for kind, keys in _WATCHED.items():
         elements = Elements(dss, kind)
-        table = np.column_stack([elements.floats(key) for key in keys]).round(6)
+        columns = [elements.floats(key) for key in keys]
+        if kind in ("pvsystem", "storage"):
+            # An inverter that refuses its kvar shows no other sign of having been asked.
+            columns.append(elements.order_set("kvar")[0])
+        table = np.column_stack(columns).round(6)
         values.update(zip(elements.names, map(tuple, table.tolist()), strict=True))
     return values
 

@@ -8,6 +8,8 @@ from dss_opf.errors import listing
 from dss_opf.network.adjustable import Capacitor, Tap
 from dss_opf.notes import Caveat
 from dss_opf.problem.controls import control_of
+from dss_opf.problem.hosting import HostingStudy
+from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.problem import Problem, chosen_options
 from dss_opf.problem.study import Study
 from dss_opf.problem.unused_options import unused_options
@@ -15,19 +17,27 @@ from dss_opf.problem.unused_options import unused_options
 
 def problem_notes(problem: Problem, study: Study) -> list[str]:
     """The notes on a problem. Those without which its verdict could mislead are caveats."""
+    return [*_unmoved(problem, study), *option_notes(problem, study)]
+
+
+def option_notes(problem: Problem, study: Study) -> list[str]:
+    """Those of the notes that hold for setpoints which were given, too."""
     caveats = [*unused_options(problem, study), *_ratings(problem, study), *_limited(problem)]
-    return [*_unmoved(problem, study), *map(Caveat, caveats), *_seasons(problem, study)]
+    return [*map(Caveat, caveats), *_seasons(problem, study)]
 
 
 def _unmoved(problem: Problem, study: Study) -> list[str]:
     units, network = problem.units, problem.network
     free = (units.high > units.low).reshape(-1, 2).any(axis=1)
     # A series asks nothing of the instant at which the script stands.
-    free |= hasattr(study, "steps")
+    free |= isinstance(study, SeriesStudy)
     # A range of one value that the study gives is an order.
     chosen = chosen_options(network, study)
     free |= np.isin(units.element, list(chosen))
-    moving = {control_of(name) for name in (*units.element[free], *problem.dial_elements)}
+    dials = [n for d in problem.dials for n in d.elements if d.low < d.high or n in chosen]
+    moving = {control_of(name) for name in (*units.element[free], *dials)}
+    if isinstance(study, HostingStudy):
+        moving.add("pv")  # the new system
     missing = [control for control in study.control if control not in moving]
     locked = [
         n for n, e in network.adjustable.items() if e.locked and control_of(n) in study.control
@@ -101,13 +111,16 @@ def narrowing(problem: Problem, *, to_refute: bool = False) -> str:
     """Why the positions are not all that the devices can take, so that no proof covers those.
 
     A bank's steps close in order, as under a CapControl. But before it is said that the limits
-    cannot be met at all, which is `to_refute` them, any other order counts too.
+    cannot be met at all, which is `to_refute` them, any other order counts too, and so does a tap
+    that the script has put between positions.
     """
     branches = problem.network.branches
     for name in problem.dial_elements:
         element = problem.network.adjustable[name]
         if isinstance(element, Tap) and element.one_of_several:
             return f"only one of the tap changers of {name} is moved"
+        if isinstance(element, Tap) and to_refute and not element.on_position:
+            return f"{name} stands at a tap of {element.ratio:g}, which is none of them"
         if isinstance(element, Capacitor) and element.unequal:
             stands = branches.admittance_siemens(element.branch)
             if to_refute or not element.is_at(element.position, stands):

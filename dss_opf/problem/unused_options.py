@@ -19,7 +19,7 @@ def unused_options(problem: Problem, study: Study) -> list[str]:
     """A sentence for each group of options that were changed from their defaults to no effect."""
     defaults, notes = type(study).model_fields, []
     told: set[str] = set()
-    for names, used, need in () if not study.model_fields_set else _rules(problem, study):
+    for names, used, need in _rules(problem, study):
         given = [
             name
             for name in names.split()
@@ -55,6 +55,7 @@ def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
         yield from _series_rules(study, moved)
     else:
         yield "dates", False, "on the tables of a series"
+        yield "mode", study.hour is not None, "with --hour"
     has_pv = "pvsystem" in problem.network.devices.kind
     yield "max_loading", study.ratings != "off", "with --ratings"
     yield "price curtailment_cost", cost, "with --objective cost"

@@ -48,7 +48,7 @@ def choose_ranges(model: Model, relaxed: Solution, solve: Solver, weight: float)
     while (astray := undeliverable(units, solution.point.kva) & (choice == UNCHOSEN)).any():
         away = distances_kva(units, solution.point.kva)
         few = (astray | (choice != UNCHOSEN)).sum() <= MAX_BRANCHED
-        if branches := is_open and few and branchable[astray].all():
+        if branches := bool(is_open and few and branchable[astray].all()):
             row = np.argmax(np.where(astray, away.min(axis=0), 0))
             here = np.arange(len(units)) == row
             options = [np.where(here, at, choice) for at in np.flatnonzero(usable[:, row])]

@@ -42,15 +42,10 @@ def host_study(feeder: Feeder, study: HostingStudy, stages: Stages) -> HostingOu
         with open_bench(feeder) as bench:
             found = _with_control(host, bench, sharing, figures[""], stages)
         figures["controlled_"] = found
-    unset = problem_notes(problem, study.model_copy(update={"control": _besides_pv(study)}))
+    unset = problem_notes(problem, study)
     notes = (*feeder.notes, *unset, *_notes(study, before, sites, figures))
     seconds = dict(stages.seconds)
     return HostingOutcome(before, notes, seconds, feeder, study, sites, sharing, figures)
-
-
-def _besides_pv(study: HostingStudy) -> tuple[str, ...]:
-    """There is always PV to control: the new system."""
-    return tuple(control for control in study.control if control != "pv")
 
 
 def _counted(stages: Stages, name: str, sites: list[Site]) -> Iterator[Site]:

@@ -33,15 +33,15 @@ def voltages(
     return _parquet(steps, "bus", network.buses.name, network.nodes.bus, figures)
 
 
-def branches(network: Network, steps: range, readings: list[Reading]) -> bytes:
+def branches(networks: list[Network], steps: range, readings: list[Reading]) -> bytes:
     """Each branch's flow into its first terminal, its losses and its loading, by OpenDSS."""
-    own = network.branches
+    network, own = networks[0], networks[0].branches
     amps = np.array([reading.amps for reading in readings])
     volts = np.pad([reading.v_pu for reading in readings] * network.base_volts, ((0, 0), (0, 1)))
     kva, size = volts[:, own.node] * amps.conj() / 1000, np.abs(amps)
     first, starts = own.layout[1] == 0, own.node_start[:-1]
-    rated = np.full(len(own.node), np.nan)
-    rated[own.rated] = own.normal_amps[own.layout[0][own.rated]]
+    rated, branch = np.full(size.shape, np.nan), own.layout[0][own.rated]
+    rated[:, own.rated] = [each.branches.normal_amps[branch] for each in networks]
     flow = np.add.reduceat(kva * first, starts, axis=1)
     figures = {
         "kw": flow.real,

@@ -154,7 +154,7 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
     untouched_pu = [reading.v_pu for reading in untouched]
     tables = {
         "voltages": large_tables.voltages(network, steps, ours, readings, untouched_pu),
-        "branches": large_tables.branches(network, steps, readings),
+        "branches": large_tables.branches([p.problem.network for p in plans], steps, readings),
     }
     return Part(steps, arrays, facts, "\n".join([*lines, ""]), tables)
 
@@ -190,7 +190,8 @@ def _figures(
     across_pu = np.abs(v_pu[:, pairs.node_a] - v_pu[:, pairs.node_b]) / pairs.nominal_pu
     excess = np.maximum(pairs.low_pu - across_pu, across_pu - pairs.high_pu)
     if any(limits.counts[2:]):
-        excess = np.array([limits.excess(limit_values(first, reading)) for reading in readings])
+        each = zip(problems, readings, strict=True)
+        excess = np.array([p.limits.excess(limit_values(p, reading)) for p, reading in each])
     pv, storage = (first.network.devices.kind == kind for kind in ("pvsystem", "storage"))
     battery_kw = kw[:, storage]
     gain_kw = np.nan if job.every_battery is None else job.every_battery.gain_kw(battery_kw)

@@ -1,0 +1,113 @@
+"""Nominal voltages come from the nameplates, whatever has befallen the circuit."""
+
+import pytest
+
+import dss_opf
+from dss_opf.notes import caveats
+from tests.plain_opendss import TIGHT, Plain
+
+SOURCE = """New Circuit.c basekv=12.47 bus1=s mvasc3=500 mvasc1=500
+New Line.mv bus1=s bus2=m r1=0.3 x1=0.4 r0=0.6 x0=1.2
+"""
+WYE = "New Transformer.t buses=[m b] conns=[delta wye] kvs=[12.47 0.48] kvas=[500 500]\n"
+DELTA = WYE.replace("[delta wye]", "[wye delta]")
+SPLIT = (
+    "New Transformer.t phases=1 windings=3 buses=[m.1.0 b.1.0 b.0.2] kvs=[7.2 0.12 0.12] "
+    "kvas=[50 50 50]\n"
+)
+HIGH_LEG = SPLIT + "New Transformer.u phases=1 buses=[m.2.0 b.2.3] kvs=[7.2 0.24] kvas=[25 25]\n"
+STREET = "New Transformer.v buses=[m street] conns=[delta wye] kvs=[12.47 0.22] kvas=[75 75]\n"
+FOUR_WIRES = (
+    WYE.replace("[m b]", "[m a]")
+    + "New Line.lv bus1=a.1.2.3.0 bus2=b.1.2.3.4 phases=4 r1=0.01 x1=0.01 r0=0.01 x0=0.01\n"
+    + "New Load.big bus1=b.1.4 phases=1 kv=0.277 kw=40 model=2\n"
+)
+FAULT = "New Fault.f bus1=b.1 phases=1 r=0.0001\n"
+# Each circuit, its bases, what happens to it, and the nominal volts across pairs of nodes of b.
+CASES = {
+    "fault to ground": (WYE + FAULT, "0.48", "", {"1.0": 277.13, "1.2": 480, "2.3": 480}),
+    "fault, no bases": (SPLIT + FAULT, "", "", {"2.0": 120.09, "1.2": 240.18}),
+    "fault between phases": (
+        WYE + "New Fault.f bus1=b.1 bus2=b.2 phases=1 r=0.0001\n",
+        "0.48",
+        "",
+        {"1.0": 277.13, "1.2": 480, "3.0": 277.13},
+    ),
+    "fault on a delta": (DELTA + FAULT, "0.48", "", {"1.2": 480, "2.0": 277.13}),
+    "open primary phase": (WYE, "0.48", "Open Line.mv 1 1", {"1.0": 277.13, "1.2": 480, "2.3": 480}),
+    "open winding": (WYE, "0.48", "Open Transformer.t 1 2", {"2.0": 277.13, "2.3": 480}),
+    "open neutral": (FOUR_WIRES, "0.48", "Open Line.lv 1 4", {"2.4": 277.13, "3.4": 277.13}),
+    "split phase, open neutral": (
+        SPLIT + "New Load.big bus1=b.1.4 phases=1 kv=0.12 kw=5 model=2\n",
+        "0.208",
+        "",
+        {"2.4": 120.09, "1.2": 240.18},
+    ),
+    "split phase on a 220 V base": (SPLIT + STREET, "0.22", "", {"1.0": 120, "1.2": 240}),
+    "high leg on a 220 V base": (HIGH_LEG + STREET, "0.22", "", {"3.0": 207.85, "2.3": 240}),
+    "two wires on a 220 V base": (
+        STREET + "New Transformer.t phases=1 buses=[m.1 b.1] kvs=[7.2 0.12] kvas=[25 25]\n",
+        "0.22",
+        "",
+        {"1.0": 120},
+    ),
+    "bases that lie close": (
+        WYE.replace("0.48", "0.208") + STREET + "Edit Vsource.source pu=1.05\n",
+        "0.22 0.208",
+        "",
+        {"1.0": 120.09},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_nominal_voltages(write, name):
+    elements, bases, event, volts = CASES[name]
+    loads = "".join(
+        f"New Load.x{at} bus1=b.{pair} phases=1 kv={v / 1000} kw=0.5 model=2\n"
+        for at, (pair, v) in enumerate(volts.items())
+    )
+    listed = f"Set VoltageBases=[12.47 {bases}]\nCalcVoltageBases\n" if bases else ""
+    path = write(f"{SOURCE}{elements}{loads}{listed}{event}")
+    legs = dss_opf.read(path).legs.query("element != 'load.big'")
+    assert 1000 * legs.nominal_kv.to_numpy() == pytest.approx(list(volts.values()), rel=1e-4)
+    result = dss_opf.solve(path, control="none")
+    assert {violation.kind for violation in result.validation.violations} <= {"vmin", "vmax"}
+    assert result.validation.passed == ("base" in name and "fault" not in name)
+
+
+BASES = "Set VoltageBases=[12.47 0.48]\nCalcVoltageBases\n"
+LATERAL = "New Load.lateral bus1=m.1 phases=1 kv=7.2 kw=900\n"
+
+
+@pytest.mark.parametrize("elements", [DELTA + "New {} bus1=b", WYE + "New {} bus1=b.1.2.3.4"])
+def test_a_star_point_that_only_drifts_is_not_judged(write, elements):
+    pv = elements.format("PVSystem.p kv=0.48 pmpp=100 kva=120 vminpu=0.5 vmaxpu=1.5")
+    result = dss_opf.solve(write(f"{SOURCE}{LATERAL}{pv}\n{BASES}"), control="none")
+    assert result.validation.passed
+    assert any("pvsystem.p" in note and "delta" in note for note in caveats(result.notes))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ("Open Line.mv 2", "open: line.mv"),
+        ("Disable Line.mv", "disabled line"),
+        ("Edit Line.mv bus2=mm", "bus 'm' to that. Did you mean 'mm'"),
+    ],
+)
+def test_a_feeder_that_supplies_nothing_is_bad_input(write, change, words):
+    path = write(f"{SOURCE}{WYE}New Load.d bus1=b kv=0.48 kw=10\n{BASES}{change}")
+    with pytest.raises(dss_opf.InputError, match=words):
+        dss_opf.read(path)
+
+
+@pytest.mark.parametrize("order", [f"{BASES}Open Line.mv 1", f"Open Line.mv 1\n{BASES}"])
+def test_an_island_of_current_sources(write, order):
+    island = "New Load.d bus1=m kv=12.47 kw=540 pf=1 model=2\nNew Isource.i bus1=m amps=25\n"
+    path = write(f"{SOURCE}{island}{order}")
+    result = dss_opf.solve(path, control="none")
+    assert result.validation.passed
+    plain = Plain(path, TIGHT)
+    plain.dss.Circuit.SetActiveBus("m")
+    assert result.validation.vmin_pu == pytest.approx(plain.dss.Bus.VMagAngle()[0] / 7199.56, 1e-5)
