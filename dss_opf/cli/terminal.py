@@ -61,12 +61,12 @@ def run(
 
 
 def _told(story: Story, out: Path | None) -> str:
-    title, overview, headline, *rest = story.blocks(min(shutil.get_terminal_size().columns, WIDEST))
+    title, headline, *rest = story.blocks(min(shutil.get_terminal_size().columns, WIDEST))
     headline = typer.style(headline, fg="cyan" if story.confirmed else "yellow", bold=True)
     last = "Add --out DIR to write the tables and a report."
     if out is not None:
         last = text.for_terminal(f"Written to {out}. Open {out / 'report.html'} in a browser.")
-    return "\n\n".join(filter(None, [title, overview, headline, *rest, last]))
+    return "\n\n".join(filter(None, [title, headline, *rest, last]))
 
 
 def _print(words: str) -> None:

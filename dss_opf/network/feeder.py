@@ -55,6 +55,10 @@ class Network:
     seasons: Seasons | None = None
     # The three-phase devices whose star point nothing fixes. Their bus is judged, not their legs.
     floating: ndarray = field(default_factory=lambda: np.zeros(0, int))
+    # How far OpenDSS's own voltages on this circuit may be off, from rounding and jitter.
+    resolution_pu: float = 0.0
+    # The protective devices that cut off load as the circuit was solved, each with words on it.
+    tripped: tuple[tuple[str, str], ...] = ()
 
     @cached_property
     def base_volts(self) -> ndarray:

@@ -116,6 +116,12 @@ class Branches:
         terminal, conductor = np.divmod(place, self.conductors[branch])
         return branch, terminal, conductor
 
+    @property
+    def own_siemens(self) -> ndarray:
+        """For each entry of `node`, the diagonal of its branch's matrix."""
+        branch, place = spans(self.order)
+        return self.y_siemens[self.y_start[branch] + place * (self.order[branch] + 1)]
+
     @cached_property
     def in_series(self) -> ndarray:
         """Which branches are lines, transformers or series reactors."""
@@ -133,9 +139,7 @@ class Branches:
     @property
     def opened(self) -> ndarray:
         """Which entries of `node` have no admittance."""
-        branch, place = spans(self.order)
-        own = self.y_siemens[self.y_start[branch] + place * (self.order[branch] + 1)]
-        return np.abs(own) <= OPEN_SIEMENS
+        return np.abs(self.own_siemens) <= OPEN_SIEMENS
 
     def peak_amps(self, amps: ndarray) -> ndarray:
         """Each branch's largest rated current, from the currents into every entry of `node`."""

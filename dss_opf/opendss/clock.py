@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.errors import listing
+from dss_opf.errors import InputError, listing
 from dss_opf.network.feeder import Network
 from dss_opf.network.profiles import nominal_kva
 from dss_opf.notes import Caveat
-from dss_opf.opendss.control_state import restoring_commands
+from dss_opf.opendss.script import Script
 from dss_opf.opendss.shapes import read_shapes
+
+_SNAPSHOT = 0
 
 
 def clock_options(hour: float) -> str:
@@ -22,8 +26,8 @@ def clock_options(hour: float) -> str:
     return f"Hour={whole:.0f} Sec={seconds:.15g}"
 
 
-def instant_commands(dss: Any, hour: float, mode: str | None) -> tuple[list[str], list[str]]:
-    """Commands after which every `Solve` is at this hour, and notes on the shapes."""
+def instant_command(dss: Any, hour: float, mode: str | None) -> tuple[str, list[str]]:
+    """The command after which every `Solve` is at this hour, and notes on the shapes."""
     shapes = read_shapes(dss)
     mode = mode or shapes.usual_mode(hour)
     followed = shapes.followed(mode)
@@ -40,9 +44,28 @@ def instant_commands(dss: Any, hour: float, mode: str | None) -> tuple[list[str]
             )
         )
     # With a step of 0 the clock stands still, and so does the energy in the batteries.
-    # `Set Mode` resets the controls, so what they have done is put back after it.
-    mode_line = f"Set Mode={mode} Number=1 StepSize=0 {clock_options(hour)}"
-    return [mode_line, *restoring_commands(dss)], notes
+    return f"Set Mode={mode} Number=1 StepSize=0 {clock_options(hour)}", notes
+
+
+@contextmanager
+def at_one_instant(dss: Any, script: Script) -> Iterator[None]:
+    """Around a script of setpoints: refuse it if it is for another time than the circuit's."""
+    facts, solution = script.facts, dss.Solution
+    in_snapshot, clock = solution.Mode() == _SNAPSHOT, (solution.Mode(), solution.DblHour())
+    problem, hour = "", facts.clock_hour or 0.0
+    if facts.leaves_snapshot and not facts.clock_stands:
+        problem = (
+            "plays a time series, and validate judges one instant. "
+            "Keep the commands of one step, without Set Mode."
+        )
+    elif facts.leaves_snapshot and (in_snapshot or abs(hour - clock[1]) > 1e-6):
+        problem = f"is for another instant. Give --hour {hour:g}, or remove its Set Mode."
+    else:
+        yield
+        if not in_snapshot and clock != (solution.Mode(), solution.DblHour()):
+            problem = "sets the mode or the clock. Remove that line, or leave out --hour."
+    if problem:
+        raise InputError(f"{script.path} {problem}", file=str(script.path))
 
 
 def with_shaped_loads(network: Network, v_pu: ndarray, drawn_kva: ndarray) -> Network:

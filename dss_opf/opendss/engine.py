@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +14,18 @@ from opendssdirect import DSSException
 
 from dss_opf import size_limits, text
 from dss_opf.errors import InputError, did_you_mean
-from dss_opf.opendss import child, control_state, size
-from dss_opf.opendss.clock import instant_commands
+from dss_opf.opendss import child, control_state, precision, size
+from dss_opf.opendss.clock import instant_command
 from dss_opf.opendss.contexts import empty_context, safe_flags
+from dss_opf.opendss.outages import PROTECTION, open_switches
 from dss_opf.opendss.script import Script
 from dss_opf.opendss.script_loader import Loader
 from dss_opf.opendss.script_reader import Block, Place
 from dss_opf.opendss.syntax import properties, vocabulary
 from dss_opf.opendss.voltage_bases import mend_bases
 
-# One tight snapshot solve. `Set Mode` is not part of it, since that also resets the controls.
-SETTLE = ("Set Tolerance=1e-10 MaxIterations=200 MaxControlIter=200", "Solve")
-# On a stiff feeder, rounding keeps the iteration from settling as tightly as that.
-_LOOSER_TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6)
+# Iterations for one snapshot solve. `Set Mode` is no part of it, since that resets the controls.
+_ITERATIONS = "MaxIterations=200 MaxControlIter=200"
 _CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
 _ADMITTANCE_LOADS = 2
 # The engine's error numbers.
@@ -43,6 +42,9 @@ class Circuit:
         # Plain OpenDSS commands that turn the script as written into this circuit.
         self.setup: list[str] = []
         self._loader = Loader(dss)
+        self.reached = precision.Reached(False)  # by the last solve
+        # The protective devices that have opened in a solve, each with its element.
+        self.tripped: dict[str, str] = {}
         script_mb = sum(len(block.text) for block in script.blocks) / 1e6
         script_mb += sum(map(len, script.data.values())) / 1e6
         self._patience_s = (
@@ -71,15 +73,21 @@ class Circuit:
         Controls that never settle raise the engine's own error.
         """
         self.run(["Solve"])
-        solution = self.dss.Solution
-        for tolerance in _LOOSER_TOLERANCES:
-            if solution.Converged() or not self._is_finite():
-                break
-            self.run([looser(tolerance), "Solve"])
-        return bool(solution.Converged()) and self._is_finite()
+        self.reached = precision.converge(self.dss, lambda: self.run(["Solve"]))
+        return self.reached.converged
 
-    def _is_finite(self) -> bool:
-        return bool(np.isfinite(self.dss.Circuit.AllBusVMag()).all())
+    @contextmanager
+    def _noting_trips(self) -> Iterator[None]:
+        def opened() -> dict[str, str]:
+            return open_switches(self.dss, *PROTECTION) if self.dss.Basic.NumCircuits() else {}
+
+        before = opened()
+        yield
+        self.tripped = {
+            name: element
+            for name, element in opened().items()
+            if name in self.tripped or name not in before
+        }
 
     def _load(self, script: Script) -> None:
         try:
@@ -98,7 +106,8 @@ class Circuit:
                         raise block.start.error(
                             "Reduce works on a meter's zone. Add an EnergyMeter."
                         )
-                    self._send(block, duplicates)
+                    with self._noting_trips() if block.text == b"solve\n" else nullcontext():
+                        self._send(block, duplicates)
                 child.working_on(seconds=self._patience_s)
         except OSError as error:
             raise child.no_scratch(error) from None
@@ -175,20 +184,27 @@ class Circuit:
             )
             break
 
-    def _settle(self) -> None:
+    def _settle(self, tolerance_pu: float) -> bool:
+        """Solve with the controls live, and say whether it converged."""
         dss = self.dss
         self.setup += self._loader.setup(self.script)
-        options = [SETTLE[0]]
+        options = [f"Set Tolerance={tolerance_pu:g} {_ITERATIONS}"]
         if self.script.source_pu is not None:
             options.append(f"Edit Vsource.source pu={self.script.source_pu!r}")
+        # Plain OpenDSS plays the time series that we skipped, so it has to be led back.
+        mode = "Set Mode=snapshot" * self.script.facts.leaves_snapshot
         if self.script.instant:
-            commands, notes = instant_commands(dss, *self.script.instant)
-            options, self.notes = [*commands, *options], [*self.notes, *notes]
+            mode, notes = instant_command(dss, *self.script.instant)
+            self.notes += notes
+            # `Set Mode` resets the controls, so what they have done is put back after it.
+            self.run([mode, *control_state.restoring_commands(dss)])
         if dss.Solution.ControlMode() not in (_CONTROLS_OFF, _CONTROLS_STATIC):
             options.append("Set ControlMode=static")
         try:
             self.run(options)
-            converged = self.solve()
+            asked = precision.tolerance_command(dss)
+            with self._noting_trips():
+                converged = self.solve()
         except DSSException as error:
             if error.args[0] == _CONTROLS_UNSETTLED:
                 raise self._error(
@@ -197,30 +213,22 @@ class Circuit:
                 ) from None
             raise
         if not converged:
-            raise self._error(
-                "OpenDSS does not converge on this circuit. Look for too much load, a wrong kV, "
-                "a zero impedance, or a part with no path to the source or to ground."
-            )
+            return False
         if not np.any(dss.Circuit.AllBusVMag()):
             raise self._error(
                 "no bus is energised. Check the source; for 50 Hz, put "
                 "Set DefaultBaseFrequency=50 before New Circuit."
             )
-        if (tolerance := dss.Solution.Convergence()) > _LOOSER_TOLERANCES[0] * 1.5:
-            self.notes.append(
-                f"OpenDSS converges to {tolerance:.0e} pu only, probably from rounding: "
-                "look for very small impedances."
-            )
-        if dss.Solution.MaxIterations() == size_limits.MAX_SCRIPT_ITERATIONS:
-            options.append(looser(tolerance))
+        if (looser := precision.tolerance_command(dss)) != asked:
+            options.append(looser)
         bases, notes = mend_bases(dss, self.script)
         if bases:
             self.run(bases)
         self.notes += notes
-        if self.script.facts.leaves_snapshot:
-            # Plain OpenDSS plays what we skipped, so it has to be led back.
-            self.setup += ["Set Mode=snapshot", *control_state.restoring_commands(dss)]
+        if mode:
+            self.setup += [mode, *control_state.restoring_commands(dss)]
         self.setup += [*bases, *options, "Solve"]
+        return True
 
 
 def _lines(blocks: Iterable[Block]) -> Iterator[Block]:
@@ -232,11 +240,6 @@ def _lines(blocks: Iterable[Block]) -> Iterator[Block]:
 def _quoted(error: DSSException) -> str:
     message = error.args[1].partition("[file: ")[0]
     return f"OpenDSS says: {' '.join(message.split())}"
-
-
-def looser(tolerance: float) -> str:
-    """The command for a tolerance, with all the iterations that a script may ask for."""
-    return f"Set Tolerance={tolerance:g} MaxIterations={size_limits.MAX_SCRIPT_ITERATIONS}"
 
 
 def _script_error(place: Place, number: int, message: str) -> InputError:
@@ -259,13 +262,23 @@ def open_circuit(script: Script) -> Iterator[Circuit]:
 
     This runs the engine in the calling process, so it is for the child: see `process`.
     """
-    with empty_context() as dss:
-        circuit = Circuit(dss, script)
-        with safe_flags():
-            circuit._load(script)
-            try:
-                circuit._check()
-                circuit._settle()
-            except DSSException as error:
-                raise circuit._error(_quoted(error)) from None
-        yield circuit
+    # An iteration can drift away from a solution that it was close to, so the second attempt
+    # starts afresh, and stops where the script itself would.
+    for tight in (True, False):
+        with empty_context() as dss:
+            circuit = Circuit(dss, script)
+            with safe_flags():
+                circuit._load(script)
+                try:
+                    circuit._check()
+                    own_pu = max(dss.Solution.Convergence(), precision.TIGHT_PU)
+                    settled = circuit._settle(precision.TIGHT_PU if tight else own_pu)
+                except DSSException as error:
+                    raise circuit._error(_quoted(error)) from None
+            if settled:
+                yield circuit
+                return
+    raise circuit._error(
+        "OpenDSS does not converge on this circuit. Look for too much load, a wrong kV, "
+        "a zero impedance, or a part with no path to the source or to ground."
+    )

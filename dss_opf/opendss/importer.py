@@ -21,7 +21,9 @@ from dss_opf.opendss.clock import with_shaped_loads
 from dss_opf.opendss.cut_off import cut_off
 from dss_opf.opendss.devices import DeviceClass, require
 from dss_opf.opendss.engine import Circuit, open_circuit
+from dss_opf.opendss.outages import fuse_notes, outage_notes
 from dss_opf.opendss.positions import bank_notes, read_capacitors, read_taps
+from dss_opf.opendss.precision import resolution
 from dss_opf.opendss.process import call, remote
 from dss_opf.opendss.ratings import read_seasons
 from dss_opf.opendss.script import Script
@@ -102,8 +104,13 @@ def read_circuit(circuit: Circuit) -> Feeder:
     if circuit.script.instant:
         network = with_shaped_loads(network, v_pu, drawn_kva[fed])
     _check_devices(network, v_pu, drawn_kva[fed])
-    notes = (*circuit.notes, *_left_out(dss, network, every.devices.name[~fed]))
-    notes += (*balance_notes, *star_notes, *bank_notes(dss))
+    unserved, tripped = outage_notes(dss, network, every.devices.take(~fed), circuit.tripped)
+    fuses = fuse_notes(dss, circuit.script.facts.protection_without_curves)
+    resolution_pu, reached = resolution(dss, network, circuit.reached.jitter_pu)
+    network = replace(network, resolution_pu=resolution_pu, tripped=tripped)
+    left_out = _left_out(dss, network, every.devices.name[~fed])
+    notes = (*unserved, *fuses, *circuit.notes, *reached, *left_out, *balance_notes, *star_notes)
+    notes += tuple(bank_notes(dss))
     network = replace(network, capacitors=read_capacitors(dss, branches))
     return Feeder(dss.Circuit.Name(), notes, network, v_pu, circuit.script)
 

@@ -19,6 +19,7 @@ from dss_opf.opendss.clock import clock_options
 from dss_opf.opendss.commands import stood_for
 from dss_opf.opendss.control_state import restoring_commands
 from dss_opf.opendss.positions import steps_closed, tap_ratio
+from dss_opf.opendss.precision import Reached, converge, tolerance_command
 from dss_opf.opendss.process import remote
 from dss_opf.opendss.profiles import Profile, profile_commands
 from dss_opf.opendss.replay import Reading, Replay, loaded
@@ -27,8 +28,6 @@ from dss_opf.text import for_dss
 
 _CONTROLS_UNSETTLED = 485
 _CONTROLS_OFF = -1
-# Rounding can keep one step of a stiff feeder from settling as tightly as the others.
-_LOOSER_TOLERANCES = (1e-9, 1e-8, 1e-7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +110,9 @@ class Playback:
         """Take over the elements that will get setpoints, and fill the batteries among them."""
         if not self._prepared and self.programme.live:
             self.replay.send(live.release_commands(self.dss, setpoints.element))
+            self.replay.prepare(setpoints)
+            # A stand-in needs its nodes before the first step, when the controls' state is read.
+            self.replay.circuit.run(["MakeBusList"])
         self._prepared = True
         self.replay.prepare(setpoints)
         if stored_kwh:
@@ -145,35 +147,34 @@ class Playback:
 
     def solve(self) -> bool:
         """Play the next step, and say whether it converged."""
-        solution, self.unsettled = self.dss.Solution, False
+        circuit, self.unsettled = self.replay.circuit, False
         self.played += 1
         try:
-            self.replay.circuit.run(["Solve"])
-            if not solution.Converged():
-                self._try_again()
+            circuit.run(["Solve"])
+            circuit.reached = self._converged()
         except DSSException as error:
             self.unsettled = error.args[0] == _CONTROLS_UNSETTLED
             self.dss.CtrlQueue.ClearQueue()
             self.set_clock(self.played)
             if not self.unsettled:
                 return False
-        if solution.Converged() and np.isfinite(node_volts(self.dss)).all():
+            finite = np.isfinite(node_volts(self.dss)).all()
+            circuit.reached = Reached(bool(self.dss.Solution.Converged() and finite))
+        if circuit.reached.converged:
             return True
         # The devices' currents are brought up to date with the voltages that were reached.
         self.dss.YMatrix.GetPCInjCurr()
         self.dss.YMatrix.SolutionInitialized(False)
         return False
 
-    def _try_again(self) -> None:
-        solution = self.dss.Solution
-        tight = solution.Convergence()
+    def _converged(self) -> Reached:
+        """One step that jitters is given a looser tolerance, but not the steps after it."""
+        asked = None if self.dss.Solution.Converged() else tolerance_command(self.dss)
         try:
-            for tolerance in _LOOSER_TOLERANCES:
-                if not solution.Converged():
-                    solution.Convergence(max(tolerance, tight))
-                    solution.SolveSnap()
+            return converge(self.dss, self.dss.Solution.SolveSnap)
         finally:
-            solution.Convergence(tight)
+            if asked:
+                self.dss.Command(asked)
 
     @cached_property
     def _batteries(self) -> Elements:

@@ -15,8 +15,9 @@ from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss import branches, devices
 from dss_opf.opendss.bulk import Elements, node_volts
 from dss_opf.opendss.commands import Commands, freeze_commands
-from dss_opf.opendss.engine import Circuit, looser, open_circuit
+from dss_opf.opendss.engine import Circuit, open_circuit
 from dss_opf.opendss.importer import device_powers_kva
+from dss_opf.opendss.precision import tolerance_command
 from dss_opf.opendss.process import remote
 from dss_opf.opendss.script import Script
 
@@ -31,6 +32,7 @@ class Reading:
     losses_kw: float
     source_kva: complex
     delivered_kva: ndarray  # by each device that was asked about, in OpenDSS's signs
+    jitter_pu: float = 0.0  # how far its iteration may have left the voltages across devices
 
 
 class Meter:
@@ -47,7 +49,7 @@ class Meter:
         self._sign = np.where(self._devices.kind == "load", 1.0, -1.0)
         self._order = _node_order(dss, network) if any("__" in t for t in targets) else slice(None)
 
-    def read(self, converged: bool) -> Reading:
+    def read(self, converged: bool, jitter_pu: float = 0.0) -> Reading:
         """The circuit as last solved."""
         network = self._network
         losses_kva = self._branches.powers_kva().sum()
@@ -58,6 +60,7 @@ class Meter:
             float(losses_kva.real),
             -complex(self._sources.powers_kva().sum()),
             self._sign * device_powers_kva(self._devices),
+            jitter_pu,
         )
 
 
@@ -120,7 +123,7 @@ class Replay:
         if self._meter is None:
             targets = self._commands.targets if self._commands else []
             self._meter = Meter(self.circuit.dss, self.network, targets)
-        return self._meter.read(converged)
+        return self._meter.read(converged, self.circuit.reached.jitter_pu)
 
     def run(self, setpoints: Setpoints) -> Reading:
         """Apply setpoints, solve tightly and read."""
@@ -129,7 +132,7 @@ class Replay:
         tolerance, converged = solution.Convergence(), self.circuit.solve()
         if solution.Convergence() != tolerance:
             # Rounding forced a looser tolerance, which plain OpenDSS will need too.
-            self._prepared.append(looser(solution.Convergence()))
+            self._prepared.append(tolerance_command(self.circuit.dss))
         return self.read(converged)
 
 

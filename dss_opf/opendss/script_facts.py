@@ -24,6 +24,8 @@ class Facts:
     # Where it last sets the clock, in any mode, and to what hour (None if that is a formula).
     clock: Place | None = None
     clock_hour: float | None = None
+    # Its steps have no length, so all its solves are at one instant.
+    clock_stands: bool = False
     # Fuses and reclosers that never trip, for want of a curve, as `fuse.name`.
     protection_without_curves: set[str] = field(default_factory=set)
     # Elements and properties with a word that our engine alone would have read as the default.

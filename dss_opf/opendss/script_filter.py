@@ -272,6 +272,8 @@ class ScriptFilter(ElementFilter):
             return None
         if name in ("hour", "sec", "time"):
             self._set_clock(name, value)
+        if name in ("stepsize", "h"):
+            self.facts.clock_stands = rules.number(value) == 0
         if name in rules.CLOCK_OPTIONS:
             return word.written if self._in_snapshot else None
         if name in rules.ITERATION_OPTIONS:

@@ -13,6 +13,7 @@ from dss_opf.network.parts import OPEN_SIEMENS
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss import branches, devices
 from dss_opf.opendss.bulk import Elements
+from dss_opf.opendss.clock import at_one_instant
 from dss_opf.opendss.commands import stood_for
 from dss_opf.opendss.positions import steps_closed, taps_now
 from dss_opf.opendss.replay import Meter, Reading, Replay
@@ -39,14 +40,9 @@ def run_setpoint_script(replay: Replay, script: Script, *, live: bool) -> tuple[
     """What a script asks for, and what OpenDSS makes of it. The circuit is spent afterwards."""
     dss, network = replay.circuit.dss, replay.network
     before, count = _watched(dss), dss.Circuit.NumNodes()
-    if script.facts.leaves_snapshot:
-        raise InputError(
-            f"{script.path} plays a time series, and validate judges one instant. "
-            "Keep the commands of one step, without Set Mode.",
-            file=str(script.path),
-        )
     settings = _settings(dss)
-    replay.circuit.run_script(script)
+    with at_one_instant(dss, script):
+        replay.circuit.run_script(script)
     changed = {name for name, values in _settings(dss).items() if settings.get(name) != values}
     for name in sorted(changed):
         if name.startswith("vsource."):

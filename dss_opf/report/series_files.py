@@ -25,7 +25,7 @@ from dss_opf.studies.series.large_tables import NAMES
 from dss_opf.studies.series.outcome import SeriesOutcome
 from dss_opf.studies.series.parts import Part
 
-FORMAT = 2
+FORMAT = 3
 # Parts of every format from this one on are resumed. It is that of a run that names none.
 _OLDEST_FORMAT = 2
 TABLES = ("steps", "storage", "positions", "service_voltages")

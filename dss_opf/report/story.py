@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dss_opf import text
+from dss_opf.notes import caveats, remarks
 
 # The rows of a long table that the page and the terminal show.
 PAGE_ROWS, TERMINAL_ROWS = 200, 8
@@ -56,8 +57,18 @@ class Story:
     tables: Sequence[Table] = ()
     notes: Sequence[str] = ()
 
+    @property
+    def warnings(self) -> list[str]:
+        """The notes that stand right below the headline."""
+        return caveats(self.notes)
+
+    @property
+    def remarks(self) -> list[str]:
+        """The notes that come last."""
+        return remarks(self.notes)
+
     def blocks(self, width: int = 100) -> list[str]:
-        """The title, the overview, the headline and the rest, in plain text."""
+        """The title, the headline, the warnings and the rest, in plain text."""
 
         def wrapped(words: str, first: str = "", later: str = "") -> str:
             return textwrap.fill(
@@ -71,11 +82,12 @@ class Story:
 
         blocks = [
             wrapped(self.title),
-            "\n".join(self.overview.lines()),
             wrapped(self.headline),
+            "\n".join(wrapped(warning, "Warning: ", "  ") for warning in self.warnings),
+            "\n".join(self.overview.lines()),
             "\n".join(wrapped(sentence, "- ", "  ") for sentence in self.sentences if sentence),
             *("\n".join(t.lines()) for t in self.tables if t.rows and t.terminal_rows),
-            "\n".join(wrapped(note, "Note: ", "  ") for note in self.notes),
+            "\n".join(wrapped(note, "Note: ", "  ") for note in self.remarks),
         ]
         return blocks
 

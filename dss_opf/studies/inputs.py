@@ -10,11 +10,13 @@ from typing import Any
 import dss_models
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.network.feeder import Feeder
+from dss_opf.notes import Caveat
 from dss_opf.opendss import process
 from dss_opf.opendss.importer import import_feeder
 from dss_opf.opendss.script import prepare
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import AnyStudy, Study, load_study
+from dss_opf.text import for_terminal
 
 FeederLike = Feeder | str | os.PathLike[str]
 PathLike = str | os.PathLike[str]
@@ -72,3 +74,24 @@ def study_for(
     elif file is None and isinstance(feeder, str | os.PathLike) and (name := _bundled(feeder)):
         file = dss_models.study_path(name)
     return load_study(kind, None if file is None else Path(file), options)
+
+
+def feeder_notes(feeder: Feeder, study: Study) -> list[str]:
+    """The feeder's notes, and one on a clock that its script sets but the study does not follow."""
+    facts, notes = feeder.script.facts, list(feeder.notes)
+    in_series = isinstance(study, SeriesStudy)
+    if feeder.script.instant or study.hour is not None or (in_series and facts.clock_hour == 0):
+        return notes
+    if facts.clock:
+        hour = "H" if facts.clock_hour is None else f"{facts.clock_hour:g}"
+        place = f"{Path(facts.clock.file).name}, line {facts.clock.line}"
+        what = (
+            f"the series begins at hour 0. To begin there, add --hour {hour}."
+            if in_series
+            else "this is the snapshot, which takes no notice of shapes. For that instant, give "
+            f"solve --hour {hour}; a Solve in the script would first add one step."
+        )
+        notes.append(Caveat(for_terminal(f"{place} sets the clock, but {what}")))
+    elif facts.leaves_snapshot and not in_series:
+        notes.append("This is the snapshot. For an instant of the shapes, give solve --hour.")
+    return notes

@@ -16,7 +16,11 @@ from dss_opf.network.feeder import Feeder
 from dss_opf.network.grid import Grid
 from dss_opf.network.parts import with_ground
 from dss_opf.network.powerflow import NoPowerFlow, nearest_flow, solve_flow
+from dss_opf.notes import caveats
+from dss_opf.problem.study import Study
+from dss_opf.studies.inputs import feeder_notes
 from dss_opf.studies.tables import voltage_table
+from dss_opf.verify.caveats import standing_notes
 from dss_opf.verify.judge import mispredicted
 
 
@@ -54,6 +58,7 @@ class Inspection:
         )
         return {
             "feeder": self.feeder.name,
+            "warnings": caveats(self.feeder.notes),
             "buses": len(network.buses),
             "nodes": len(network.nodes),
             "frequency_hz": network.frequency_hz,
@@ -82,13 +87,14 @@ def inspect_feeder(feeder: Feeder) -> Inspection:
         flow, _ = solve_flow(grid, feeder.network.loading)
     except NoPowerFlow:
         raise no_power_flow(feeder) from None
+    notes = feeder_notes(feeder, Study()) + standing_notes(feeder.network, feeder.opendss_v_pu)
     nearest = nearest_flow(flow, feeder.network.loading, feeder.opendss_v_pu)
     if nearest is not flow:
-        note = (
+        notes.append(
             "A load stands at a jump in its curve, so this circuit has more than one power flow. "
             "Ours is the one nearest to OpenDSS's."
         )
-        feeder = replace(feeder, notes=(*feeder.notes, note))
+    feeder = replace(feeder, notes=tuple(notes))
     return Inspection(feeder, grid.losses_kva(nearest.v_pu).real, nearest.node_v_pu)
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from dss_opf.network.feeder import Feeder
 from dss_opf.network.setpoints import Setpoints
+from dss_opf.notes import caveats
 from dss_opf.opendss.replay import Reading
 from dss_opf.problem.study import Study
 from dss_opf.solvers.model import Model
@@ -175,6 +176,7 @@ class Outcome:
             "command": "solve",
             "feeder": self.feeder.name,
             "status": self.status.value,
+            "warnings": caveats(self.notes),
             "objective": validation["objective"],
             "unit": self.unit,
             "lower_bound": self.lower_bound,

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy import ndarray
 
 from dss_opf.network.feeder import Feeder
+from dss_opf.notes import caveats
 from dss_opf.opendss.replay import Reading
 from dss_opf.problem.problem import Problem
 from dss_opf.problem.study import Study
@@ -45,6 +46,7 @@ class Review(Validation):
             "command": "validate",
             "feeder": self.feeder.name,
             "passed": self.passed,
+            "warnings": caveats(self.feeder.notes),
             "objective": verdict["objective"],
             "unit": self._problem.objective.unit,
             "validation": verdict,

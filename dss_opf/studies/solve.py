@@ -16,6 +16,7 @@ from dss_opf.solvers.bound import relative_gap
 from dss_opf.solvers.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
+from dss_opf.studies.inputs import feeder_notes
 from dss_opf.studies.inspection import no_power_flow
 from dss_opf.studies.live import solve_live
 from dss_opf.studies.methods import Answer, optimise, with_bounds
@@ -23,6 +24,7 @@ from dss_opf.studies.outcome import Outcome, Status, Trial
 from dss_opf.studies.shortfall import OPTIONS, explain
 from dss_opf.studies.stages import Stages
 from dss_opf.studies.trial import as_it_stands, confirm
+from dss_opf.verify.caveats import state_notes
 from dss_opf.verify.verdict import Validation
 
 # If OpenDSS finds a limit just broken, as it can where a load's curve jumps, the limits are
@@ -72,7 +74,13 @@ def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
     bound, gap = _against(trial, answer.bound)
     at_positions = _against(trial, answer.bound_at_positions) if problem.dials else (None, None)
     status = _status(validation, answer, gap, study)
-    notes = (*feeder.notes, *problem_notes(problem, study), *answer.notes)
+    notes = (*feeder_notes(feeder, study), *problem_notes(problem, study), *answer.notes)
+    if trial.reading.converged:
+        notes += (
+            *state_notes(
+                trial.model.problem, study, trial.setpoints, trial.reading.v_pu, start.v_pu
+            ),
+        )
     if before.passed and validation.objective - before.objective > study.gap * abs(
         before.objective
     ):

@@ -11,7 +11,7 @@ from dss_opf.problem.problem import Problem
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
 from dss_opf.studies.outcome import Trial
-from dss_opf.verify.judge import judge, judge_state
+from dss_opf.verify.judge import judge, judge_state, uncurtailed
 from dss_opf.verify.verdict import Validation
 
 
@@ -20,7 +20,7 @@ def as_it_stands(replay: Replay, problem: Problem) -> tuple[Reading, Validation]
     units = problem.units
     reading = replay.as_it_stands(list(units.element))
     parts = np.where(units.leg > 0, np.bincount(problem.network.legs.device)[units.device], 1)
-    return reading, judge_state(problem, reading, reading.delivered_kva / parts)
+    return reading, judge_state(problem, reading, uncurtailed(units, reading.delivered_kva / parts))
 
 
 def confirm(replay: Replay, model: Model, solution: Solution) -> Trial:

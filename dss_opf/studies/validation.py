@@ -23,9 +23,10 @@ from dss_opf.opendss.setpoint_script import run_setpoint_script
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.setpoint_table import read_setpoints
 from dss_opf.problem.study import Study
-from dss_opf.studies.inputs import PathLike
+from dss_opf.studies.inputs import PathLike, feeder_notes
 from dss_opf.studies.live import react
 from dss_opf.studies.review import Review
+from dss_opf.verify.caveats import state_notes
 from dss_opf.verify.judge import judge
 from dss_opf.verify.screening import applicable, completed, fault
 
@@ -78,7 +79,9 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
             "The feeder's own controls were held where they stood. --local-controls live lets "
             "them react to the setpoints."
         )
-    feeder = replace(feeder, notes=(*feeder.notes, *notes))
+    if reading.converged:
+        notes += state_notes(problem, study, setpoints, reading.v_pu, feeder.opendss_v_pu)
+    feeder = replace(feeder, notes=(*feeder_notes(feeder, study), *notes))
     files = script.files if script else (given,) if isinstance(given, Path) else ()
     return Review(
         **vars(verdict),

@@ -11,6 +11,7 @@ from dss_opf.network.feeder import Network
 from dss_opf.network.parts import with_ground
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss.replay import Reading
+from dss_opf.problem.controls import Units
 from dss_opf.problem.limits import TOLERANCE
 from dss_opf.problem.problem import Problem
 from dss_opf.verify.screening import (
@@ -47,6 +48,7 @@ def judge(
     """
     powers = setpoints.powers
     found = [*earlier, *beyond_reach(problem, setpoints)]
+    found += [fault("unserved", name, words) for name, words in problem.network.tripped]
     if not reading.converged:
         found.append(fault("convergence", "OpenDSS", "does not converge with these setpoints."))
         return Validation(False, tuple(found), (), *[float("nan")] * 8)
@@ -62,16 +64,17 @@ def judge(
             message += " In a script, give it Model=1 Status=fixed and a wide Vminpu and Vmaxpu."
         found.append(fault("delivery", powers.element[row], message, abs(given), abs(wanted)))
 
-    error_pu = float("nan")
+    error_pu, tolerance = float("nan"), TOLERANCE
     if predicted_v_pu is not None:
+        tolerance = _limit_tolerance(problem.network, reading, predicted_v_pu - reading.v_pu)
         error_pu = float(np.abs(predicted_v_pu - reading.v_pu).max())
         # A device that missed its setpoint explains the difference already.
         if not any(violation.kind == "delivery" for violation in found):
-            found += mispredicted(problem.network, predicted_v_pu - reading.v_pu)
+            found += mispredicted(problem.network, predicted_v_pu - reading.v_pu, reading.jitter_pu)
     rows = unit_rows(problem.units, powers)
     delivered = problem.units.kw + 1j * problem.units.kvar
     delivered[rows[rows >= 0]] = reading.delivered_kva[rows >= 0]
-    return judge_state(problem, reading, delivered, found, error_pu)
+    return judge_state(problem, reading, delivered, found, error_pu, tolerance)
 
 
 def judge_state(
@@ -80,12 +83,13 @@ def judge_state(
     delivered_kva: ndarray,
     earlier: Sequence[Violation] = (),
     error_pu: float = float("nan"),
+    tolerance: float = TOLERANCE,
 ) -> Validation:
     """The limits and the objective in one state, in which the units deliver `delivered_kva`."""
     limits, units, devices = problem.limits, problem.units, problem.network.devices
     values = limit_values(problem, reading)
     excess = limits.excess(values)
-    broken = np.flatnonzero(~(excess <= TOLERANCE))
+    broken = np.flatnonzero(~(excess <= tolerance))
     found = [*earlier, *limit_violations(problem, broken[np.argsort(-excess[broken])], values)]
     voltages = values[: len(limits.voltage)]
     unset = devices.kind == "pvsystem"
@@ -104,6 +108,15 @@ def judge_state(
         vmax_pu=float(voltages.max()) if len(voltages) else float("nan"),
         max_voltage_error_pu=error_pu,
     )
+
+
+def uncurtailed(units: Units, delivered_kva: ndarray) -> ndarray:
+    """What units without a setpoint count as delivering.
+
+    A PV system outside its voltage band gives more or less than it is asked for, which is no
+    curtailment.
+    """
+    return np.where(units.kind == "pvsystem", units.kw + 1j * delivered_kva.imag, delivered_kva)
 
 
 def limit_values(problem: Problem, reading: Reading) -> ndarray:
@@ -128,24 +141,38 @@ def limit_violations(problem: Problem, rows: ndarray, values: ndarray) -> list[V
     return found
 
 
-def mispredicted(network: Network, error_pu: ndarray) -> list[Violation]:
+def mispredicted(network: Network, error_pu: ndarray, jitter_pu: float = 0.0) -> list[Violation]:
     """The worst difference between our node voltages and OpenDSS's, if it is too large."""
+    worst_pu, bus = _worst_across(network, error_pu)
+    allowed_pu = max(PREDICTION_TOLERANCE_PU, network.resolution_pu, jitter_pu)
+    if worst_pu <= allowed_pu:
+        return []
+    message = (
+        f"At bus {bus}, OpenDSS is {worst_pu:.2e} pu from the voltage that these setpoints "
+        f"should give; {allowed_pu:.1g} pu is allowed."
+    )
+    return [Violation("prediction", "", bus, worst_pu, allowed_pu, message)]
+
+
+def _worst_across(network: Network, error_pu: ndarray) -> tuple[float, str]:
     # Across pairs, since an ungrounded system's voltage to ground is set by rounding.
     error = with_ground(error_pu)
     node_a = np.append(network.bus_pairs.node_a, network.legs.node_a)
     node_b = np.append(network.bus_pairs.node_b, network.legs.node_b)
     across = np.abs(error[node_a] - error[node_b])
-    if across.max(initial=0) <= PREDICTION_TOLERANCE_PU:
-        return []
+    if not len(across):
+        return 0.0, ""
     worst = int(np.argmax(across))
     bus = network.buses.name[network.nodes.bus[max(node_a[worst], node_b[worst])]]
-    message = (
-        f"At bus {bus}, OpenDSS is {across[worst]:.2e} pu from the voltage that these setpoints "
-        f"should give; {PREDICTION_TOLERANCE_PU:g} pu is allowed."
-    )
-    return [
-        Violation("prediction", "", bus, float(across[worst]), PREDICTION_TOLERANCE_PU, message)
-    ]
+    return float(across[worst]), bus
+
+
+def _limit_tolerance(network: Network, reading: Reading, error_pu: ndarray) -> float:
+    """`TOLERANCE`, and as much of OpenDSS's difference from us as its own rounding explains."""
+    resolution_pu = max(network.resolution_pu, reading.jitter_pu)
+    if resolution_pu <= TOLERANCE:
+        return TOLERANCE
+    return TOLERANCE + float(np.fmin(_worst_across(network, error_pu)[0], resolution_pu))
 
 
 def _overloads(network: Network, amps: ndarray) -> list[Violation]:

@@ -12,6 +12,7 @@ import pandas as pd
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.network.feeder import Feeder
 from dss_opf.network.setpoints import Setpoints
+from dss_opf.notes import caveats
 from dss_opf.problem.hosting import HostingStudy
 from dss_opf.problem.hosting_sites import Site
 from dss_opf.studies.hosting.figure import Figure
@@ -118,6 +119,7 @@ class HostingOutcome:
             "format": FORMAT,
             "command": "hosting",
             "feeder": self.feeder.name,
+            "warnings": caveats(self.notes),
             "buses": len(self._sites),
             "controlled": None,
             **ways,

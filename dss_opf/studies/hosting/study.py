@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.errors import listing
+from dss_opf.errors import InputError, listing
 from dss_opf.network.feeder import Feeder
 from dss_opf.opendss.new_pv import Bench, open_bench
 from dss_opf.opendss.replay import open_replay
@@ -20,14 +20,18 @@ from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.studies.hosting import controlled, uncontrolled
 from dss_opf.studies.hosting.figure import CAP, DEAD, Figure
 from dss_opf.studies.hosting.outcome import Figures, HostingOutcome
+from dss_opf.studies.inputs import feeder_notes
 from dss_opf.studies.stages import Progress, Stages
 from dss_opf.studies.trial import as_it_stands
+from dss_opf.verify.caveats import standing_notes
 from dss_opf.verify.verdict import Validation
 
 
 def host_study(feeder: Feeder, study: HostingStudy, stages: Stages) -> HostingOutcome:
     """Each chosen bus alone and all of them at once, without control and then with it."""
     network, problem = feeder.network, build_problem(feeder.network, study)
+    for name, words in network.tripped:
+        raise InputError(f"{feeder.script.path}: {name} {words}", element=name)
     sites = choose_sites(network, feeder.opendss_v_pu, study.at)
     sharing = [site for site in sites if len(site.legs)]
     if study.at is None:
@@ -43,7 +47,13 @@ def host_study(feeder: Feeder, study: HostingStudy, stages: Stages) -> HostingOu
             found = _with_control(host, bench, sharing, figures[""], stages)
         figures["controlled_"] = found
     unset = problem_notes(problem, study)
-    notes = (*feeder.notes, *unset, *_notes(study, before, sites, figures))
+    standing = standing_notes(network, start.v_pu)
+    notes = (
+        *feeder_notes(feeder, study),
+        *standing,
+        *unset,
+        *_notes(study, before, sites, figures),
+    )
     seconds = dict(stages.seconds)
     return HostingOutcome(before, notes, seconds, feeder, study, sites, sharing, figures)
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.feeder import Feeder, Network
+from dss_opf.network.parts import Pairs
 from dss_opf.network.storage import Batteries
 from dss_opf.opendss.playback import Programme
 from dss_opf.opendss.process import call
@@ -26,7 +27,9 @@ from dss_opf.problem.problem import Problem, build_problem
 from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.problem.series import TABLE_OPTIONS, SeriesStudy
 from dss_opf.problem.study import ElementOptions
+from dss_opf.studies.inputs import feeder_notes
 from dss_opf.studies.series.period import DAY_S, settle_period
+from dss_opf.verify.caveats import uncovered_pairs
 
 # Unless told otherwise, batteries are planned over no more steps than this at once, and over no
 # more than fit into about this many numbers.
@@ -88,6 +91,21 @@ class Job:
     def battery_units(self) -> ndarray:
         """Each battery's row among the units."""
         return np.flatnonzero(self.problem.units.kind == "storage")
+
+    @property
+    def listed_batteries(self) -> Batteries:
+        """Those that the results follow, with setpoints or not."""
+        return self.batteries if self.every_battery is None else self.every_battery
+
+    @cached_property
+    def battery_columns(self) -> ndarray:
+        """Where each battery that gets setpoints is among `listed_batteries`."""
+        return np.flatnonzero(np.isin(self.listed_batteries.name, self.batteries.name))
+
+    @cached_property
+    def uncovered(self) -> Pairs:
+        """The voltages that no limit covers."""
+        return uncovered_pairs(self.problem)
 
     @cached_property
     def tracked(self) -> list[str]:
@@ -173,7 +191,7 @@ def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
     with open_replay(feeder) as replay:
         shapes, batteries, every_battery, has_own_controls = call(replay, survey, stored)
     period = settle_period(study, shapes, devices.name[devices.kind == "pvsystem"])
-    notes = (*feeder.notes, *problem_notes(problem, study), *period.notes)
+    notes = (*feeder_notes(feeder, study), *problem_notes(problem, study), *period.notes)
     job = Job(
         feeder,
         period.study,

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dss_opf.network.feeder import Feeder
+from dss_opf.notes import caveats
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.studies.outcome import Status, versions
 from dss_opf.studies.series.job import Job
@@ -131,6 +132,7 @@ class SeriesOutcome:
             "command": "series",
             "feeder": self.feeder.name,
             "status": self.status.value,
+            "warnings": caveats(self.notes),
             "objective": self.objective,
             "unit": self.unit,
             "lower_bound": self.lower_bound,

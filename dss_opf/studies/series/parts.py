@@ -17,7 +17,8 @@ from dss_opf.problem.problem import Problem
 from dss_opf.studies.series import large_tables
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.planner import Plan, State
-from dss_opf.verify.judge import limit_values
+from dss_opf.verify.caveats import across_pu, leg_pu
+from dss_opf.verify.judge import limit_values, uncurtailed
 from dss_opf.verify.verdict import Validation
 
 # Each step has these twice: with our setpoints, and without optimisation.
@@ -34,6 +35,8 @@ FIGURES = (
     "vmax_pu",
     "outside_limits",
 )
+# These arrays hold voltages by place: the lowest and highest with the setpoints, then without.
+EXTREMES = ("service_pu", "uncovered_pu", "leg_pu")
 # Violations are all counted, and this many are listed: of a step, and of a whole series.
 LISTED_OF_STEP, LISTED = 5, 100
 
@@ -49,12 +52,13 @@ class Played:
     validation: Validation
     positions: list[int]  # of the job's tracked elements
     state: State
+    listed_kwh: ndarray  # in the job's listed batteries
     script_lines: list[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """`arrays` have a row for each step, `facts` fit JSON, and `tables` are Parquet files."""
+    """`arrays` have a row a step or are `EXTREMES`, `facts` fit JSON, `tables` are Parquet."""
 
     steps: range
     arrays: dict[str, ndarray]
@@ -106,6 +110,10 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
     ]
     after, after_pu = _figures(job, [plan.problem for plan in plans], readings, True)
     before, before_pu = _figures(job, forecasts, untouched, False)
+    solved_pu = [
+        np.array([each.v_pu if each.converged else np.nan * each.v_pu for each in side])
+        for side in (readings, untouched)
+    ]
     arrays = {
         "after": after,
         "before": before,
@@ -124,13 +132,11 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         "stored_kwh": np.array([p.state.stored_kwh for p in played]),
         "positions": np.array([p.positions for p in played], int),
         "before_positions": np.array([p.instant.positions for p in played], int),
-        "service_pu": np.array(
-            [
-                extreme.reduce(side)
-                for side in (after_pu, before_pu)
-                for extreme in (np.fmin, np.fmax)
-            ]
-        ),
+        "listed_kva": np.array([_listed_kva(job, plan) for plan in plans]),
+        "listed_kwh": np.array([p.listed_kwh for p in played]),
+        "service_pu": _extremes(after_pu, before_pu),
+        "uncovered_pu": _extremes(*(across_pu(job.uncovered, v_pu) for v_pu in solved_pu)),
+        "leg_pu": _extremes(*(leg_pu(job.feeder.network, v_pu) for v_pu in solved_pu)),
     }
     listed = [
         {"step": each.step + 1, **asdict(violation)}
@@ -157,6 +163,37 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         "branches": large_tables.branches([p.problem.network for p in plans], steps, readings),
     }
     return Part(steps, arrays, facts, "\n".join([*lines, ""]), tables)
+
+
+def _extremes(after: ndarray, before: ndarray) -> ndarray:
+    """Each column's lowest and highest value with the setpoints, and then without."""
+    return np.array([most.reduce(side) for side in (after, before) for most in (np.fmin, np.fmax)])
+
+
+def _listed_kva(job: Job, plan: Plan) -> ndarray:
+    devices, rows = (
+        plan.problem.network.devices,
+        job.feeder.network.device_rows(job.listed_batteries.name),
+    )
+    kva = devices.kw[rows] + 1j * devices.kvar[rows]
+    kva[job.battery_columns] = plan.kva[job.battery_units]
+    return kva
+
+
+def upgraded(job: Job, arrays: dict[str, ndarray]) -> dict[str, ndarray]:
+    """A part's arrays, with NaN for what a part of format 2 did not keep."""
+    if "leg_pu" in arrays:
+        return arrays
+    shape = len(arrays["kva"]), len(job.listed_batteries)
+    kva, kwh = np.full(shape, complex(np.nan, np.nan)), np.full(shape, np.nan)
+    kva[:, job.battery_columns] = arrays["kva"][:, job.battery_units]
+    kwh[:, job.battery_columns] = arrays["stored_kwh"]
+    return arrays | {
+        "listed_kva": kva,
+        "listed_kwh": kwh,
+        "uncovered_pu": np.full((4, len(job.uncovered)), np.nan),
+        "leg_pu": np.full((4, len(job.feeder.network.legs)), np.nan),
+    }
 
 
 def _forecast_holds(played: Played) -> bool:
@@ -186,9 +223,11 @@ def _figures(
     else:
         legs = np.bincount(first.network.legs.device)[units.device]
         delivered_kva = delivered_kva[:, units.device] / np.where(units.leg > 0, legs, 1)
-    v_pu = np.pad([reading.v_pu for reading in readings], ((0, 0), (0, 1)))
-    across_pu = np.abs(v_pu[:, pairs.node_a] - v_pu[:, pairs.node_b]) / pairs.nominal_pu
-    excess = np.maximum(pairs.low_pu - across_pu, across_pu - pairs.high_pu)
+        delivered_kva = np.array(
+            [uncurtailed(p.units, kva) for p, kva in zip(problems, delivered_kva, strict=True)]
+        )
+    judged_pu = across_pu(pairs, np.array([reading.v_pu for reading in readings]))
+    excess = np.maximum(pairs.low_pu - judged_pu, judged_pu - pairs.high_pu)
     if any(limits.counts[2:]):
         each = zip(problems, readings, strict=True)
         excess = np.array([p.limits.excess(limit_values(p, reading)) for p, reading in each])
@@ -209,11 +248,11 @@ def _figures(
             kw[:, pv].sum(axis=1),
             battery_kw.sum(axis=1),
             (-battery_kw - gain_kw).sum(axis=1),
-            np.fmin.reduce(across_pu, axis=1, initial=np.nan),
-            np.fmax.reduce(across_pu, axis=1, initial=np.nan),
+            np.fmin.reduce(judged_pu, axis=1, initial=np.nan),
+            np.fmax.reduce(judged_pu, axis=1, initial=np.nan),
             (excess > TOLERANCE).any(axis=1),
         ]
     )
     unsolved = np.array([not reading.converged for reading in readings])
-    figures[unsolved, :-1], figures[unsolved, -1], across_pu[unsolved] = np.nan, 1.0, np.nan
-    return figures, across_pu
+    figures[unsolved, :-1], figures[unsolved, -1], judged_pu[unsolved] = np.nan, 1.0, np.nan
+    return figures, judged_pu

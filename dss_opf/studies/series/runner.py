@@ -173,13 +173,16 @@ class Runner:
         del self._instants[step]
         with self.stages("validate"):
             setpoints = plan.problem.setpoints(plan.kva, plan.positions)
-            ran = playback.run(setpoints, list(batteries.name))
-            reading, before_kwh, stored_kwh = ran.reading, ran.before_kwh, ran.stored_kwh
+            listed = list(job.listed_batteries.name)
+            ran = playback.run(setpoints, listed)
+            reading, listed_kwh = ran.reading, ran.stored_kwh
+            before_kwh = ran.before_kwh[job.battery_columns]
             if not reading.converged:
                 # What OpenDSS has stored then means nothing, and must not spoil the later steps.
                 gain_kwh = job.hours * batteries.gain_kw(plan.kva.real[job.battery_units])
                 playback.prepare(setpoints, self._by_name(before_kwh + gain_kwh))
-                stored_kwh = playback.stored_kwh(list(batteries.name))
+                listed_kwh = playback.stored_kwh(listed)
+            stored_kwh = listed_kwh[job.battery_columns]
             faults: list[Violation] = []
             if job.programme.live:
                 reached = playback.reached(instant.network, setpoints)
@@ -201,7 +204,9 @@ class Runner:
             predicted = None if ran.unsettled else plan.v_pu
             verdict = judge(plan.problem, setpoints, reading, predicted, faults + too_often)
         after = State(plan.kva, plan.positions, stored_kwh, moved)
-        return Played(step, instant, plan, reading, verdict, positions, after, ran.script_lines)
+        return Played(
+            step, instant, plan, reading, verdict, positions, after, listed_kwh, ran.script_lines
+        )
 
     def _moves(self, step: int, state: State, plan: Plan) -> tuple[dict[str, int], list[Violation]]:
         """How far each element has moved today, and those that have now moved too far."""

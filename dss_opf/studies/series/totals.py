@@ -15,8 +15,9 @@ from dss_opf.solvers.horizon_bound import most_earned
 from dss_opf.studies.outcome import Status
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.outcome import SeriesOutcome, SeriesValidation
-from dss_opf.studies.series.parts import FIGURES, LISTED, Store
+from dss_opf.studies.series.parts import EXTREMES, FIGURES, LISTED, Store, upgraded
 from dss_opf.studies.solve import CONTRADICTION
+from dss_opf.verify.caveats import band_notes, uncovered_notes
 from dss_opf.verify.verdict import Violation
 
 _CONTRADICTED = "OpenDSS finds a lower objective than our model allows"
@@ -33,6 +34,7 @@ class _Gathered:
     reasons: list[str] = field(default_factory=list)
     violations: list[Violation] = field(default_factory=list)
     why_no_bound: str = ""
+    older_steps: int = 0  # in parts of an earlier format
     seconds: Counter[str] = field(default_factory=Counter)
 
 
@@ -40,11 +42,12 @@ def _gather(job: Job, store: Store) -> _Gathered:
     whole, rows = _Gathered(), []
     for steps in store.finished():
         part = store.get(steps)
-        own, facts = dict(part.arrays), part.facts
+        own, facts = dict(upgraded(job, part.arrays)), part.facts
+        whole.older_steps += len(steps) * (own.keys() != part.arrays.keys())
         own["battery_kva"] = own.pop("kva")[:, job.battery_units]
-        extremes = own.pop("service_pu")
-        known = whole.arrays.setdefault("service_pu", extremes)
-        known[::2], known[1::2] = np.fmin(known, extremes)[::2], np.fmax(known, extremes)[1::2]
+        for name in EXTREMES:
+            known = whole.arrays.setdefault(name, found := own.pop(name))
+            known[::2], known[1::2] = np.fmin(known, found)[::2], np.fmax(known, found)[1::2]
         whole.arrays["battery_kw"] = np.array(facts["battery_kw"])
         rows.append(own)
         whole.reasons += facts["reasons"]
@@ -109,7 +112,7 @@ def conclude(job: Job, store: Store, notes: list[str], seconds: dict[str, float]
             before_position=arrays["before_positions"],
         ),
         _service_table(job, arrays["service_pu"]),
-        (*job.notes, *notes, *_notes(job, steps)),
+        (*job.notes, *notes, *_voltage_notes(job, whole), *_notes(job, steps)),
         dict(whole.seconds + Counter(seconds)),
         job,
         store,
@@ -256,6 +259,20 @@ def _status(
     return Status.OPTIMAL, ""
 
 
+def _voltage_notes(job: Job, whole: _Gathered) -> list[str]:
+    buses, legs, problem = whole.arrays["uncovered_pu"], whole.arrays["leg_pu"], job.problem
+    older = (
+        f"{whole.older_steps:,} steps come from an earlier release, which kept less: the warnings "
+        "on voltages leave them out, and so does storage.csv for batteries without setpoints. "
+        "--restart runs them again."
+    )
+    return [
+        *uncovered_notes(problem, job.study, buses[:2], buses[2:]),
+        *band_notes(problem.network, legs[:2], legs[2:], problem.units.device),
+        *[older] * bool(whole.older_steps),
+    ]
+
+
 def _notes(job: Job, steps: pd.DataFrame) -> list[str]:
     notes = []
     watched = steps[["load_kw", "pv_available_kw", "before_source_kw", "before_source_kvar"]]
@@ -293,13 +310,13 @@ def _by_element(job: Job, names: Any, **columns: ndarray) -> pd.DataFrame:
 
 
 def _storage_table(job: Job, arrays: dict[str, ndarray]) -> pd.DataFrame:
-    batteries, kva = job.batteries, arrays["battery_kva"]
+    batteries, kva = job.listed_batteries, arrays["listed_kva"]
     return _by_element(
         job,
         batteries.name,
         kw=kva.real,
         kvar=kva.imag,
-        stored_kwh=arrays["stored_kwh"],
+        stored_kwh=arrays["listed_kwh"],
         reserve_kwh=batteries.reserve_kwh,
         rated_kwh=batteries.rated_kwh,
     )
