@@ -9,8 +9,8 @@ from dss_opf.network.adjustable import Capacitor, Tap
 from dss_opf.notes import Caveat
 from dss_opf.problem.controls import control_of
 from dss_opf.problem.hosting import HostingStudy
-from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.problem import Problem, chosen_options
+from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
 from dss_opf.problem.unused_options import unused_options
 

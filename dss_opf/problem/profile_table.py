@@ -58,7 +58,8 @@ def read_profiles(study: SeriesStudy, names: Collection[str]) -> TimeTable | Non
             )
             table.notes.append(table.about(message))
         profiles.columns[target], profiles.units[target] = values, base or ""
-    if not (isinstance(study.prices, str) and study.prices == study.profiles):
+    paths = [given for given in (study.prices, study.profiles) if isinstance(given, str)]
+    if len(paths) < 2 or paths[0] != paths[1]:
         unused = [name for name in others if name not in used]
         hint = next(filter(None, (did_you_mean(name, names) for name in unused)), "")
         note_unused(table, unused, hint or " --profile-columns gives a column to an element.")

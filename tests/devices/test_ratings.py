@@ -55,7 +55,8 @@ def test_placeholders_are_no_ratings(write, branch, normal, emergency, caveat):
     [
         LINE + "linecode=rated",
         LINE + "spacing=arm wires=[rated rated rated]",
-        "Transformer.x buses=[s a] kvs=[12.47 12.47] kvas=[9000 9000] seasons=2 ratings=[9000 2000]",
+        "Transformer.x buses=[s a] kvs=[12.47 12.47] kvas=[9000 9000] "
+        "seasons=2 ratings=[9000 2000]",
     ],
 )
 def test_a_seasons_rating_is_that_of_export_capacity(write, tmp_path, branch):

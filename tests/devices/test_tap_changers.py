@@ -155,13 +155,16 @@ def test_a_locked_tap_stays(write):
     assert result.setpoints.empty
     assert any("locked" in note and "transformer.t" in note for note in caveats(result.notes))
     assert dss_opf.validate(path, position("transformer.t", 0), vmin=0.9).passed
-    for moved in (position("transformer.t", 2), write("Edit Transformer.t wdg=2 tap=1.05", "t.dss")):
+    for moved in (
+        position("transformer.t", 2),
+        write("Edit Transformer.t wdg=2 tap=1.05", "t.dss"),
+    ):
         assert "MaxTapChange" in dss_opf.validate(path, moved, vmin=0.9).violations[0].message
 
 
 def test_nothing_is_proved_while_a_second_tap_changer_is_held(write):
     path = write(
-        FEEDER.format(f"""New Transformer.t windings=3 buses=[s a c] kvs=[24.9 12.47 4.16]
+        FEEDER.format("""New Transformer.t windings=3 buses=[s a c] kvs=[24.9 12.47 4.16]
 ~ kvas=[5000 5000 5000] wdg=2 numtaps=4 wdg=3 numtaps=4
 New Load.c bus1=c kv=4.16 kw=100
 New RegControl.a transformer=t winding=2 vreg=120 band=20 ptratio=60

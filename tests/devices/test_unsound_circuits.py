@@ -34,7 +34,12 @@ CASES = {
         {"1.0": 277.13, "1.2": 480, "3.0": 277.13},
     ),
     "fault on a delta": (DELTA + FAULT, "0.48", "", {"1.2": 480, "2.0": 277.13}),
-    "open primary phase": (WYE, "0.48", "Open Line.mv 1 1", {"1.0": 277.13, "1.2": 480, "2.3": 480}),
+    "open primary phase": (
+        WYE,
+        "0.48",
+        "Open Line.mv 1 1",
+        {"1.0": 277.13, "1.2": 480, "2.3": 480},
+    ),
     "open winding": (WYE, "0.48", "Open Transformer.t 1 2", {"2.0": 277.13, "2.3": 480}),
     "open neutral": (FOUR_WIRES, "0.48", "Open Line.lv 1 4", {"2.4": 277.13, "3.4": 277.13}),
     "split phase, open neutral": (
