@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from dss_opf.network.powerflow import NoPowerFlow
 from dss_opf.network.storage import MARGIN, Batteries
-from dss_opf.problem.operating_ranges import undeliverable, within
+from dss_opf.problem.operating_ranges import UNCHOSEN, undeliverable, within
 from dss_opf.solvers import local
 from dss_opf.solvers.horizon_program import EnergyRows, Instant, Move, best_moves
 from dss_opf.solvers.horizon_ranges import choose_over_horizon
@@ -22,6 +22,7 @@ from dss_opf.solvers.point import FEASIBLE, Cover, Point, Solution
 from dss_opf.solvers.step import violation
 
 MAX_STEPS = 40
+MAX_CHOICES = 6
 # Of the objective, summed over the instants.
 TOLERANCE = 1e-7
 # OpenDSS lifts a battery to its reserve if it loses anything below it, even by rounding. So it
@@ -94,16 +95,7 @@ def solve_horizon(models: list[Model], first: list[Solution], horizon: Horizon) 
     kva = np.array([solution.point.kva for solution in relaxed.solutions])
     if not any(undeliverable(each, at).any() for each, at in zip(units, kva, strict=True)):
         return relaxed
-    pairs = zip(first, relaxed.solutions, strict=True)
-    needed = np.array([now.point.feasible and not rest.point.feasible for rest, now in pairs])
-    choices = choose_over_horizon(units, kva, needed, horizon)
-    narrowed = [
-        m.with_units(within(m.problem.units, c)) for m, c in zip(models, choices, strict=True)
-    ]
-    found = _solve_convex(narrowed, _clipped(narrowed, relaxed.solutions), horizon).solutions
-    # With an efficiency curve, those ranges may leave no way to the end state after all.
-    if horizon.miss(_battery_kw([solution.point for solution in found], horizon)) > MARGIN:
-        found = first
+    found = _solve_in_ranges(models, relaxed.solutions, horizon) or first
     # The relaxed schedule and its prices still give the bound.
     covers = [
         Cover(each, ((each, replace(leaf, cover=None)),))
@@ -111,6 +103,33 @@ def solve_horizon(models: list[Model], first: list[Solution], horizon: Horizon) 
     ]
     solutions = [replace(s, line_duals=None, cover=c) for s, c in zip(found, covers, strict=True)]
     return Schedule(solutions, relaxed.battery_prices)
+
+
+def _solve_in_ranges(
+    models: list[Model], relaxed: list[Solution], horizon: Horizon
+) -> list[Solution]:
+    """The schedule in ranges near a relaxed one, chosen anew while they make it break a limit."""
+    units = [model.problem.units for model in models]
+    kva = np.array([solution.point.kva for solution in relaxed])
+    failures: list[ndarray] = []
+    tried: list[list[Solution]] = []
+    for _ in range(MAX_CHOICES):
+        choices = choose_over_horizon(units, kva, failures, horizon)
+        narrowed = [
+            m.with_units(within(m.problem.units, c)) for m, c in zip(models, choices, strict=True)
+        ]
+        found = _solve_convex(narrowed, _clipped(narrowed, relaxed), horizon).solutions
+        # With an efficiency curve, those ranges may leave no way to the end state after all.
+        if horizon.miss(_battery_kw([solution.point for solution in found], horizon)) > MARGIN:
+            break
+        tried.append(found)
+        pairs = zip(relaxed, found, strict=True)
+        broken = np.array([was.point.feasible and not now.point.feasible for was, now in pairs])
+        failed = np.where(broken[:, None], choices, UNCHOSEN)
+        if not broken.any() or any(np.array_equal(failed, each) for each in failures):
+            break
+        failures.append(failed)
+    return min(tried, key=lambda each: sum(not s.point.feasible for s in each), default=[])
 
 
 def _clipped(models: list[Model], solutions: list[Solution]) -> list[Solution]:

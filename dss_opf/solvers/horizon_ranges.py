@@ -16,16 +16,16 @@ if TYPE_CHECKING:
 
 # A fixed count, so that the answer does not depend on the clock, and the gap that is good enough.
 MAX_NODES, GOOD_ENOUGH = 200, 0.02
-# Idling at an instant whose limits need the battery costs this much, in shares of its kVA.
-NEEDED = 100.0
+# A range that has broken an instant's limits costs this much there, in shares of the battery's kVA.
+FAILED = 100.0
 
 
 def choose_over_horizon(
-    units: list[Units], kva: ndarray, needed: ndarray, horizon: Horizon
+    units: list[Units], kva: ndarray, failures: list[ndarray], horizon: Horizon
 ) -> ndarray:
     """(instants, units): the ranges nearest to the setpoints `kva` of a relaxed schedule.
 
-    `needed` marks the instants whose limits are broken while the batteries rest.
+    `failures` are earlier choices, `UNCHOSEN` but at the instants whose limits they broke.
     """
     away = np.array([distances_kva(each, at) for each, at in zip(units, kva, strict=True)])
     choice = np.where(np.isfinite(away).any(axis=1), away.argmin(axis=1), UNCHOSEN)
@@ -33,11 +33,17 @@ def choose_over_horizon(
     low, high = np.array([[(r.kw_min, r.kw_max) for r in each] for each in ranges]).transpose(
         2, 0, 1, 3
     )
-    # What a range's kvar falls short by, whatever its kW.
-    short = np.array(
-        [[r.clip(at).imag for r in each] for each, at in zip(ranges, kva, strict=True)]
+    moves = np.array(
+        [[r.clip(at) - at for r in each] for each, at in zip(ranges, kva, strict=True)]
     )
-    short = np.abs(short - kva.imag[:, None])
+    # What a range's kvar falls short by, whatever its kW.
+    short = np.abs(moves.imag)
+    # A range that takes the setpoint as far the same way as one that failed would fail too.
+    failed = np.zeros(moves.shape, bool)
+    for earlier in failures:
+        move = np.take_along_axis(moves, earlier[:, None], axis=1)
+        strayed = (earlier != UNCHOSEN)[:, None] & (np.abs(move) > 1e-6 * np.abs(kva[:, None]))
+        failed |= strayed & ((moves * move.conj()).real >= 0.999 * np.abs(move) ** 2)
 
     batteries, kw = horizon.batteries, kva.real[:, horizon.unit]
     floor, ceiling = horizon.bounds_kwh(len(kw))
@@ -53,8 +59,7 @@ def choose_over_horizon(
         holding = batteries.holding_kw[row]
         lows, highs = (np.where(usable, ends[:, :, unit], 0) - holding for ends in (low, high))
         gives = lows + highs > 0
-        cost = np.where(usable, short[:, :, unit], 0) / size
-        cost[:, IDLE] += NEEDED * needed
+        cost = np.where(usable, short[:, :, unit], 0) / size + FAILED * failed[:, :, unit]
         loss = horizon.hours * np.where(gives, discharge[:, row, None], charge[:, row, None])
         found = _nearest_schedule(
             (kw[:, row] - holding) / size,
