@@ -187,7 +187,7 @@ class Circuit:
     def _settle(self, tolerance_pu: float) -> bool:
         """Solve with the controls live, and say whether it converged."""
         dss = self.dss
-        self.setup += self._loader.setup(self.script)
+        self.setup += [*self._loader.setup(self.script), *precision.clear_opened_loads(dss)]
         options = [f"Set Tolerance={tolerance_pu:g} {_ITERATIONS}"]
         if self.script.source_pu is not None:
             options.append(f"Edit Vsource.source pu={self.script.source_pu!r}")

@@ -22,6 +22,7 @@ from dss_opf.network.parts import GROUND, with_ground
 from dss_opf.notes import Caveat
 from dss_opf.opendss.bulk import Elements, node_volts
 from dss_opf.opendss.devices import KINDS
+from dss_opf.text import for_dss
 
 TIGHT_PU = 1e-10
 # OpenDSS's default tolerance. Whatever moves less than this has converged for its users.
@@ -127,6 +128,26 @@ def _solved(dss: Any) -> ndarray:
     volts = np.zeros(dss.Circuit.NumNodes() + 1, complex)
     dss.YMatrix.SolveSystem(volts)
     return volts[1:]
+
+
+def clear_opened_loads(dss: Any) -> list[str]:
+    """Stop the current of opened loads, and give the commands that do so in plain OpenDSS.
+
+    The engine goes on injecting what such a load last did, or whatever was in that memory.
+    """
+    loads = Elements(dss, "load")
+    names = loads.names[loads.opened()] if len(loads) else ()
+    if len(names):
+        dss.Command("BuildY")
+        volts = _node_array(dss, dss.YMatrix.VVector())
+        volts[:] = 0
+        dss.Settings.LoadsTerminalCheck(False)
+        try:
+            dss.YMatrix.GetPCInjCurr()
+        finally:
+            dss.Settings.LoadsTerminalCheck(True)
+        dss.YMatrix.SolutionInitialized(False)
+    return [f"Disable {for_dss(name)}" for name in names]
 
 
 def resolution(dss: Any, network: Network, jitter_pu: float) -> tuple[float, list[str]]:

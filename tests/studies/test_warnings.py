@@ -42,6 +42,7 @@ def test_a_sound_feeder_has_no_warning(write):
         ("Open Line.spur 1 2", "1,000.00", "line.spur is open"),
         ("Disable Line.spur", "3,000.00", "line.spur is disabled"),
         ("Open Load.far 1", "3,000.00", "load.far is open"),
+        ("Solve\nOpen Load.far 1", "3,000.00", "load.far is open"),
         ("New SwtControl.k switchedobj=line.spur state=open", "3,000.00", "(swtcontrol.k)"),
         ("New Recloser.r monitoredobj=line.spur\nOpen Line.spur 1", "3,000.00", "spur is open"),
         ("Edit Line.spur bus1=aa", "3,000.00", "nothing joins it to a source"),
