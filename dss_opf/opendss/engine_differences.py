@@ -53,8 +53,9 @@ RENAMED = {
     "pvsystem": {"pctpmpp": "%pmpp", "kvarlimit": "kvarmax"},
     "storage": {"kvarlimit": "kvarmax"},
 }  # fmt: skip
-# Properties that take more than a new name. See `script_conductors` and `script_protection`.
+# Properties that take more than a new name.
 REWRITTEN = {
+    "regcontrol": word_set("fwdthreshold"),
     "line": word_set("conductors"),
     "linegeometry": word_set("conductors"),
     "fuse": word_set("curvemultiplier"),
@@ -90,7 +91,6 @@ REFUSED = {
         "idle": ("no", _HOLD_TAP),
         "idlereverse": ("no", _HOLD_TAP),
         "idleforward": ("no", _HOLD_TAP),
-        "fwdthreshold": ("100", "Use revthreshold for both directions."),
     },
     "autotrans": {"xfmrcode": ("", "Give the windings on the AutoTrans itself.")},
     "storagecontroller": {"vardispatch": ("no", "Use an InvControl.")},
@@ -125,6 +125,13 @@ INSERTED = {
     },
 }
 
+# The percent reactance that EPRI's engine puts in place of 0. Ours takes a hundred times as much.
+REACTANCE_FOR_ZERO = {
+    "transformer": {"xhl": "7", "xht": "35", "xlt": "30", "x12": "7", "x13": "35", "x23": "30"},
+    "autotrans": {"xhx": "7", "xht": "35", "xxt": "30"},
+}
+# What a battery discharges in EPRI's engine when told 0 kW. In ours it would idle.
+STORAGE_KW_FOR_ZERO = "1e-8"
 # Curves that our engine gives a device by default, and EPRI's does not.
 DEFAULT_CURVES = {"fuse": ("fusecurve",), "recloser": ("phasefast", "phasedelayed")}
 # References that EPRI's engine clears when given `none`.
@@ -173,6 +180,7 @@ CHOICES = {
     **dict.fromkeys(("conn", "conns"), _CONNECTION),
     **dict.fromkeys(("autotrans.conn", "autotrans.conns"), _AUTO_CONNECTION),
     **dict.fromkeys(("ptphase", "ctphase", "monphase", "monvoltagecalc"), _PHASE),
+    "regcontrol.ptphase": Choice({"ma|m$": "max", "mi": "min"}, letters=2),
     "earthmodel": _EARTH,
     "scantype": _initials("positive zero none"),
     "sequence": _initials("positive zero negative"),
@@ -222,7 +230,6 @@ CHOICES = {
     "set.random": _initials("none gaussian uniform lognormal", "none", lenient=True),
     "set.cktmodel": _initials("multiphase positive", "multiphase", lenient=True),
     "set.addtype": _initials("generator capacitor", "capacitor", lenient=True),
-    # The method changes how a solution is found, and not the solution.
     "set.algorithm": Choice({"ne": "newton", "no|nc": "normal"}, "normal", lenient=True, letters=2),
     "set.loadshapeclass": Choice(
         {"n": "none", "da": "daily", "du": "duty", "y": "yearly"}, "none", lenient=True

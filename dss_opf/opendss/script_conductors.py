@@ -9,11 +9,28 @@ from dss_opf.opendss.syntax import Parameter, entries
 
 _LISTS = {"wires": "wiredata", "cncables": "cndata", "tscables": "tsdata"}
 _PROPERTIES = {kind: name for name, kind in _LISTS.items()}
+CLASSES = frozenset(_PROPERTIES)
 
 
 def applies(name: str, value: str) -> bool:
     """Whether our engine cannot read a list of conductors as it stands."""
     return name == "conductors" or (name in _LISTS and "none" in entries(value))
+
+
+def with_classes(word: Parameter, defined: set[str]) -> Parameter:
+    """`Save Circuit` calls a geometry's cables wires, and lists its conductors without classes."""
+
+    def kind_of(name: str) -> str | None:
+        kinds = [kind for kind in _PROPERTIES if f"{kind}.{name}" in defined]
+        return kinds[0] if len(kinds) == 1 else None
+
+    value = word.value.lower()
+    if word.name == "wire" and (kind := kind_of(value)):
+        return word._replace(name=_PROPERTIES[kind][:-1])
+    if word.name == "conductors":
+        names = [entry.strip("\"'") for entry in entries(value)]
+        return _word(word.name, *(f"{kind}.{n}" if (kind := kind_of(n)) else n for n in names))
+    return word
 
 
 def _word(name: str, *values: str) -> Parameter:

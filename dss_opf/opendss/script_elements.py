@@ -13,11 +13,13 @@ from dss_opf.opendss import script_values as values
 from dss_opf.opendss.script_properties import PropertyFilter
 from dss_opf.opendss.script_protection import SWITCHING, Protection
 from dss_opf.opendss.script_reader import Block, Place
+from dss_opf.opendss.script_rules import number
 from dss_opf.opendss.script_steps import Condition, Edit
 from dss_opf.opendss.syntax import Parameter, vocabulary
 
 _TARGET = rb"""[ \t]++(?:object=)?(?:"([^"\n]++)"|(\S++))"""
-_LAST_ELEMENT = re.compile(rb"(?s:.*)(?<![^\n])[ \t]*+(?:new|edit)" + _TARGET)
+_LAST_ELEMENT = re.compile(rb"(?s:.*)(?<![^\n])[ \t]*+(new|edit)" + _TARGET)
+_NEW = re.compile(rb"(?m)^[ \t]*+new" + _TARGET)
 _EDIT = re.compile(rb"(?m)^[ \t]*+edit" + _TARGET)
 
 
@@ -36,7 +38,11 @@ class ElementFilter(PropertyFilter):
         self._forget_properties()
         self._protection = Protection(self.remark)
         self._spacings: dict[str, dict[str, str]] = {}
+        self._conductors: set[str] = set()
+        self._reverse_kw: dict[str, float] = {}
         self._has_none = self._source_has_frequency = False
+        # The element was last named by `New`.
+        self._is_definition = False
 
     def ordinary(self, lines: bytes, lower: bytes) -> None:
         file, line = self.place
@@ -54,7 +60,10 @@ class ElementFilter(PropertyFilter):
         self.blocks.append(Block(self.place, lines))
         continued = self._element.lower()
         if last := _LAST_ELEMENT.match(lower):
-            self._element, self._element_is_active = (last[1] or last[2]).decode(), True
+            self._element, self._element_is_active = (last[2] or last[3]).decode(), True
+            self._is_definition = last[1] == b"new"
+        if kind in script_conductors.CLASSES:
+            self._conductors.update((a or b).decode() for a, b in _NEW.findall(lower))
         file, first = self.place
         if b"edit" in lower:
             at, line = 0, first
@@ -72,13 +81,15 @@ class ElementFilter(PropertyFilter):
 
     def _define(self, verb: str, rest: list[Parameter], where: list[Condition]) -> None:
         target = rest[0]
-        self._element = target.value
+        self._element, self._is_definition = target.value, verb == "new"
         if self._kind == "circuit":
             self._element = "vsource.source"
         element = self._element.lower()
         self._has_none |= element.endswith(".none")
         if verb == "new":
             self._sizes.new(element)
+            if self._kind in script_conductors.CLASSES:
+                self._conductors.add(element)
         elif verb == "edit" and self._kind not in epri.PASSED_CLASSES:
             self.facts.edited.setdefault(element, self.place)
         self._send(f"{verb} {target.written}", rest[1:], where if verb == "batchedit" else None)
@@ -97,6 +108,7 @@ class ElementFilter(PropertyFilter):
         element, _, name = first.name.rpartition(".")
         if element:
             self._element, self._element_is_active = self._with_class(element), False
+            self._is_definition = False
             if self._kind in vocabulary().classes:
                 self.emit(f"select {text.for_dss(self._element)}")
         self._continue([first._replace(name=name), *rest])
@@ -111,6 +123,16 @@ class ElementFilter(PropertyFilter):
         self._translated = False
         element, kind, blocks = self._element.lower(), self._kind, len(self.blocks)
         words = self._with_conductors(self._properties(given))
+        if kind == "regcontrol":
+            words = self._with_even_band(words)
+        elif kind == "storage" and self._is_definition:
+            words = [self._without_idling(word) for word in words]
+        elif kind == "cndata" and start.startswith("new"):
+            self.remark(
+                "semicon",
+                f"{self._element} has a semiconducting layer, as EPRI's OpenDSS documents. "
+                "Its C++ build leaves that out, and finds less capacitance",
+            )
         if start == "~" and len(self.blocks) > blocks:
             start = f"edit {text.for_dss(self._element)}"
         step = Edit(element if where is None else f"{kind}.{self._element.partition('.')[2]}")
@@ -185,13 +207,47 @@ class ElementFilter(PropertyFilter):
         words, switching = protection.read(element, given, each)
         differs = any(word not in words for word in switching)
         if differs:
-            self.remark("states", f"{self._element} is switched at once, as in EPRI's OpenDSS")
+            self.remark("states", f"{self._element}'s state is read as in EPRI's OpenDSS")
         self._translated |= words != given
         return words, step._replace(
             clear=tuple(protection.missing_curves(element)) if is_first else (),
             switching=tuple((word.name, word.value.lower()) for word in switching),
             differs=differs,
         )
+
+    def _with_even_band(self, given: list[Parameter]) -> list[Parameter]:
+        """Beside `fwdThreshold`, `revThreshold` is the signed lower end of a regulator's band."""
+        element = self._element.lower()
+        kw = {word.name: number(word.value) for word in given if word.name.endswith("threshold")}
+        if "fwdthreshold" not in kw:
+            if "revthreshold" in kw:
+                self._reverse_kw[element] = kw["revthreshold"]
+            return given
+        upper_kw = kw["fwdthreshold"]
+        if kw.get("revthreshold", -abs(self._reverse_kw.get(element, 100))) != -upper_kw:
+            raise self._error(
+                f"has an uneven band from revthreshold to fwdthreshold, but {epri.REASON} and "
+                "lacks that. Give revthreshold alone, for both directions."
+            )
+        self._reverse_kw[element], self._translated = upper_kw, True
+        self.remark("band", f"{self._element}'s fwdthreshold is read as revthreshold")
+        return [
+            word._replace(name="revthreshold") if word.name == "fwdthreshold" else word
+            for word in given
+            if word.name != "revthreshold"
+        ]
+
+    def _without_idling(self, word: Parameter) -> Parameter:
+        if word.name != "kw" or number(word.value) != 0:
+            return word
+        self._translated = True
+        self.facts.respelt[self._element.lower(), "kw"] = None
+        self.remark(
+            "idling",
+            f"{self._element} has kW=0, so it draws no idling loss, as in EPRI's OpenDSS. "
+            "State=idling does",
+        )
+        return Parameter("kw", epri.STORAGE_KW_FOR_ZERO, epri.STORAGE_KW_FOR_ZERO)
 
     def _keep_spacing(self, element: str, words: list[Parameter]) -> None:
         spacing = self._spacings.setdefault(element, {})
@@ -202,7 +258,11 @@ class ElementFilter(PropertyFilter):
 
     def _with_conductors(self, given: list[Parameter]) -> list[Parameter]:
         words, element = [], self._element.lower()
-        for word in given:
+        for written in given:
+            word = script_conductors.with_classes(written, self._conductors)
+            if word.name != written.name:
+                self._translated = True
+                self.remark("cable", f"{self._element}'s wire={word.value} is read as {word.name}")
             if not script_conductors.applies(word.name, value := word.value.lower()):
                 words.append(word)
                 continue

@@ -13,12 +13,12 @@ from pathlib import Path
 from dss_opf import size_limits
 from dss_opf.errors import did_you_mean
 from dss_opf.opendss import engine_differences as epri
-from dss_opf.opendss import script_paths
+from dss_opf.opendss import script_paths, script_saved
 from dss_opf.opendss import script_rules as rules
 from dss_opf.opendss import script_values as values
 from dss_opf.opendss.script_elements import ElementFilter
 from dss_opf.opendss.script_facts import Facts
-from dss_opf.opendss.script_reader import Block, file_names
+from dss_opf.opendss.script_reader import Block, Place, file_names
 from dss_opf.opendss.script_steps import Expect, Reset, split_conditions
 from dss_opf.opendss.syntax import Parameter, parameters, vocabulary
 
@@ -37,10 +37,18 @@ class ScriptFilter(ElementFilter):
         self._circuit_block: int | None = None
         self._circuit_hz = self._default_hz = "60"
         self._hz_place = self.place
+        # Where the controls were last told to wait for their delays.
+        self._timed_controls: Place | None = None
 
     def finish(self) -> None:
         """Settle what depends on the whole script."""
         self._mend_frequency()
+        if self._timed_controls:
+            self.place = self._timed_controls
+            self.note(
+                "the controls settle at once, as with ControlMode=static. In this mode a snapshot "
+                "in EPRI's OpenDSS may leave them waiting for their delays."
+            )
         protection = self._protection
         self.facts.protection_without_curves = protection.without_curves()
         for element, self.place in protection.without_default_curves().items():
@@ -70,6 +78,9 @@ class ScriptFilter(ElementFilter):
         )
 
     def command(self, line: str) -> None:
+        if (meant := script_saved.mended(line)) != line:
+            self.remark("saved", "a line that EPRI's Save Circuit garbled is read as it was meant")
+            line, self._as_written = meant, b""
         words = [self._substituted(word) for word in parameters(line)]
         if not words:
             return
@@ -141,7 +152,7 @@ class ScriptFilter(ElementFilter):
         elif verb in rules.ELEMENT_COMMANDS:
             if rest:
                 self._element = rest[0].value
-                if verb in ("enable", "disable") and not self._element.endswith("*"):
+                if verb in ("enable", "disable") and not self._element.endswith(".*"):
                     self.facts.edited.setdefault(self._element.lower(), self.place)
             self.emit(line)
             if verb in ("open", "close") and rest[1:]:
@@ -178,7 +189,7 @@ class ScriptFilter(ElementFilter):
 
     def _start_afresh(self) -> None:
         self._forget_elements()
-        self._circuit_block = None
+        self._circuit_block = self._timed_controls = None
         self.facts = Facts(new_circuit=self.facts.new_circuit or self.place)
         self._element, self._controls_missed_study = "", False
         self._in_snapshot = self._controls_on = True
@@ -289,11 +300,14 @@ class ScriptFilter(ElementFilter):
             self.facts.lists_bases = True
         elif name == "defaultbasefrequency":
             self._default_hz, self._hz_place = word.written, self.place
+        elif name == "longlinecorrection" and values.is_yes(value):
+            self.remark(name, "EPRI's OpenDSS corrects long lines in another way than ours")
         elif name == "controlmode":
             self._controls_on = not value.startswith("o")
+            self._timed_controls = self.place if value[0] in "tem" else None
             frozen = self._controls_missed_study and not self._controls_on
             self.facts.frozen_after_study = self.place if frozen else None
-        return self._value("Set", "set", name, word)
+        return self._value("the script", "set", name, word)
 
     def _set_clock(self, name: str, value: str) -> None:
         numbers = [rules.number(word.value) for word in parameters(value)]

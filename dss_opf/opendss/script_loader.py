@@ -219,6 +219,12 @@ class Loader:
                 f"{control} has a {name} for {len(words)} of its {phases} phases, "
                 "and the others stay as they were",
             )
+        if kind != "fuse" and len({word[0] for word in words[:phases]}) > 1:
+            self._warn(
+                "mixed",
+                f"{control} has a {name} for each phase, as EPRI's OpenDSS documents. "
+                "Its C++ build gives all phases the first",
+            )
         states = list((switch.normal or _CLOSED) if name == "normal" else switch.state)
         for phase, word in enumerate(words[: len(_CLOSED)]):
             if word[0] in "oc" or (word[0] == "t" and kind in ("relay", "recloser")):

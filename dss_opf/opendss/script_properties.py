@@ -62,7 +62,7 @@ class PropertyFilter(ScriptReader):
                     hint = did_you_mean(word.name[:40], known.names) or " Remove it."
                     raise self._error(f"has no property '{word.name or word.value}'.{hint}")
                 self._skip("variables of a DynamicExp")
-                kept += [word] if re.fullmatch(r"\w+", word.name) else []
+                self._translated = True
                 continue
             for each in self._translations(name, word):
                 if each.name != ours:
@@ -111,9 +111,10 @@ class PropertyFilter(ScriptReader):
                 f"takes its model from the library '{word.value}', and libraries "
                 "are never loaded. Use one of OpenDSS's own models."
             )
-        if name in rules.SKIPPED_PROPERTIES or name == "usermodel":
+        if name in rules.SKIPPED_PROPERTIES | rules.EQUATIONS or name == "usermodel":
             if value.strip() not in ("", "no", "n", "false", "none"):
                 self._skip(name)
+            self._translated = True
             return None
         if name == "action" and value[0] not in rules.PLAIN_ACTIONS.get(kind, value[0]):
             self._skip(f"action={value[:20]}")
@@ -131,7 +132,8 @@ class PropertyFilter(ScriptReader):
             return Parameter(name, copy, copy)
         sent = self._value(self._element, kind, name, word)
         options = values.choice(kind, name)
-        if sent != word.written and options and options.lenient and kind in _MENDABLE:
+        mendable = options and options.lenient and kind in _MENDABLE
+        if sent != word.written and (mendable or name in epri.REACTANCE_FOR_ZERO.get(kind, ())):
             self.facts.respelt[element, name] = None
         return Parameter(name, word.value, sent)
 

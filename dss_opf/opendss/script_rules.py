@@ -64,6 +64,8 @@ GUARDED_CLASSES = word_set(
 FILE_PROPERTIES = word_set("csvfile pqcsvfile sngfile dblfile")
 # Tracing, and models used in dynamics only: no power flow depends on them.
 SKIPPED_PROPERTIES = word_set("debugtrace shaftmodel shaftdata dynadll dynadata memorymapping")
+# A DynamicExp and its outputs, which serve dynamics too.
+EQUATIONS = word_set("dynamiceq dynout")
 # First letters of the values of `action` that write nothing.
 PLAIN_ACTIONS = {
     "loadshape": "n", "tshape": "", "priceshape": "", "monitor": "cr", "energymeter": "acr",

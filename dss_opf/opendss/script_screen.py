@@ -12,11 +12,26 @@ from functools import lru_cache
 from dss_opf.opendss import engine_differences as epri
 from dss_opf.opendss import script_values as values
 from dss_opf.opendss.script_protection import SWITCHING
+from dss_opf.opendss.script_rules import EQUATIONS
 from dss_opf.opendss.script_sizes import FIXED
 from dss_opf.opendss.syntax import distinct_statements, entries, properties
 
 # Classes of which the filter keeps a record.
-_ALWAYS = SWITCHING | {"vsource", "linespacing"}
+_ALWAYS = SWITCHING | {"vsource", "linespacing", "cndata"}
+# By class: numbers that matter by their size, which the pairs below leave out.
+_ZERO = rb"[ \t]*+=[ \t]*+[\"(\[]?[-+]?[0.]++(?:e[-+]?\d++)?[\s,!\")\]]"
+_POWER_FACTOR = rb"pf[ \t]*+=[ \t]*+-?(?:[2-9]|1\d|1\.0*+[1-9])"
+_ODD_NUMBERS = {
+    kind: re.compile(pattern)
+    for kinds, pattern in {
+        "transformer autotrans": rb"x[hlx12][ltx23]?" + _ZERO,
+        "line": rb"length[ \t]*+=[ \t]*+-",
+        "regcontrol": rb"revt",
+        "load generator pvsystem": _POWER_FACTOR,
+        "storage": _POWER_FACTOR + rb"|kw" + _ZERO,
+    }.items()
+    for kind in kinds.split()
+}
 _START = rb"""[ \t]*+(?:new|edit)[ \t]++(?:object=)?"?"""
 _ONE_CLASS = re.compile(
     rb"(?:(?!%s)[^\n]*+\n)*+(?:%s(\w++)\.[^\n]*+\n(?:(?:%s\1\.|(?!%s))[^\n]*+\n)*+)?"
@@ -47,11 +62,12 @@ def pieces(lines: bytes) -> Iterator[tuple[str, int, int, bool]]:
         found = _ONE_CLASS.match(lines, at)
         assert found is not None
         kind, end = (found[1] or b"").decode(), found.end()
-        if kind and _in_doubt(kind, distinct_statements(lines[at:end])):
+        piece = lines[at:end]
+        if kind and (_has_odd_number(kind, piece) or _in_doubt(kind, distinct_statements(piece))):
             start = at
-            for line in lines[at:end].split(b"\n")[:-1]:
+            for line in piece.split(b"\n")[:-1]:
                 after = start + len(line) + 1
-                if _in_doubt(kind, line + b"\n"):
+                if _has_odd_number(kind, line + b"\n") or _in_doubt(kind, line + b"\n"):
                     if start > at:
                         yield kind, at, start, False
                     yield kind, start, after, True
@@ -60,6 +76,10 @@ def pieces(lines: bytes) -> Iterator[tuple[str, int, int, bool]]:
         if end > at:
             yield kind, at, end, False
         at = end
+
+
+def _has_odd_number(kind: str, lines: bytes) -> bool:
+    return kind in _ODD_NUMBERS and _ODD_NUMBERS[kind].search(lines) is not None
 
 
 def _in_doubt(kind: str, lines: bytes) -> bool:
@@ -73,7 +93,7 @@ def _plain(kind: str, word: bytes, written: bytes) -> bool:
     if not word:
         return True
     name = values.known_properties(kind).find(word.decode())
-    if name is None or name != properties(kind).find(word.decode()) or name == "dynamiceq":
+    if name is None or name != properties(kind).find(word.decode()) or name in EQUATIONS:
         return False
     # A long number stands for any other, which is no enumerated value and no model.
     value = written.decode() or "100"

@@ -8,7 +8,7 @@ from functools import cache
 from typing import NamedTuple
 
 from dss_opf.opendss import engine_differences as epri
-from dss_opf.opendss.script_rules import number
+from dss_opf.opendss.script_rules import COUNT_LIMITS, number
 from dss_opf.opendss.syntax import Words, entries, properties, vocabulary, word_set
 
 BOOLEANS = word_set(
@@ -97,6 +97,11 @@ def is_yes(value: str) -> bool:
 
 def read(kind: str, name: str, value: str) -> Reading:
     """Read a lower-case value as EPRI's engine does. The class `set` stands for the options."""
+    if (kind, name) == ("storagecontroller", "modedischarge") and value[0] == "l":
+        remark = (
+            "which follows no shape in a snapshot. The fleet idles; in EPRI's OpenDSS it may not"
+        )
+        return _one_of(epri.CHOICES[f"{kind}.{name}"], value)._replace(remark=remark)
     if options := choice(kind, name):
         if name != "conns":
             return _one_of(options, value)
@@ -113,9 +118,29 @@ def read(kind: str, name: str, value: str) -> Reading:
         if number(value) < 0.5 or number(value) > highest + 0.5:
             remark = f"which a {kind} does not have. EPRI's OpenDSS reads it as model={other}"
             return Reading(str(other), remark, other != 1)
+    if reading := _odd_number(kind, name, value):
+        return reading
     if name in _BUSES and kind != "set":
         return _bus(value)
     return AS_WRITTEN if _TEXT.search(name) else _numbers(kind, name, value)
+
+
+def _odd_number(kind: str, name: str, value: str) -> Reading | None:
+    size = number(value)
+    if size == 0 and (usual := epri.REACTANCE_FOR_ZERO.get(kind, {}).get(name)):
+        remark = f"which EPRI's OpenDSS replaces by {usual}%. For no reactance, write 0.001"
+        return Reading(usual, remark, True)
+    if name == "pf" and abs(size) > 1:
+        return Reading(None, "but a power factor lies between -1 and 1", True)
+    if name == "length" and size < 0:
+        return Reading(None, "which makes its impedance negative", True)
+    if name in COUNT_LIMITS and size % 1 > 0:
+        return Reading(None, "which is no whole number", True)
+    if name == "zipv":
+        shares = [number(share) for share in entries(value)]
+        if len(shares) >= 6 and any(abs(sum(shares[at : at + 3]) - 1) > 0.02 for at in (0, 3)):
+            return Reading(None, "but each three shares should add up to 1", True)
+    return None
 
 
 def _one_of(options: epri.Choice, value: str) -> Reading:
@@ -137,7 +162,7 @@ def _one_of(options: epri.Choice, value: str) -> Reading:
     if value in meant or (begun and set(begun) <= set(meant) and len(value) >= options.letters):
         return AS_WRITTEN
     if value == "ncim":
-        return Reading(meant[0], f"but {epri.REASON}, so the normal method is used")
+        return Reading(meant[0], f"but {epri.REASON}, so the normal method is used", True)
     remark = f"which is read by its first letters as {meant[0]}, as EPRI's OpenDSS does"
     spelt_out = value.replace("metre", "meter").startswith(
         tuple(word for word in meant if word not in ("m", "mi"))
