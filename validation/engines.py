@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -24,7 +25,8 @@ class NoAnswerError(Exception):
 class Worker:
     """A process that runs functions, and is replaced when it ends."""
 
-    def __init__(self, start_method: str = "spawn") -> None:
+    def __init__(self, start_method: str = "spawn", **environment: str) -> None:
+        self._environment = environment
         self._context: Any = multiprocessing.get_context(start_method)
         self._process: Any = None
         self._pipe: Any = None
@@ -34,7 +36,8 @@ class Worker:
         if self._process is None:
             self._pipe, theirs = self._context.Pipe()
             self._process = self._context.Process(target=_serve, args=(theirs,))
-            self._process.start()
+            with mock.patch.dict(os.environ, self._environment):
+                self._process.start()
             theirs.close()
         try:
             self._pipe.send((function, arguments))
@@ -99,6 +102,32 @@ def in_epri(folder: str, commands: Sequence[str]) -> Solved:
     if dss.dssinterface.num_circuits and dss.solution.converged:
         _read(solved, dss.circuit.nodes_names, dss.circuit.buses_volts, dss.circuit.losses)
     return solved
+
+
+def epri_words() -> tuple[list[str], list[str], list[str]]:
+    """The commands, options and classes of EPRI's engine, in its order."""
+    dss = epri_engine()
+    words = dss.dssexecutive
+    dss.text("Clear")
+    dss.text("New Circuit.words")
+    return (
+        [words.command(str(at + 1)).lower() for at in range(words.num_commands)],
+        [words.option(str(at + 1)).lower() for at in range(words.num_options)],
+        [name.lower() for name in dss.dssinterface.classes],
+    )
+
+
+def epri_properties(kind: str) -> list[str]:
+    """A class's properties in EPRI's engine, in its order."""
+    dss = epri_engine()
+    # It crashes on an empty growth shape, and on an inverter control with nothing to control.
+    data = "npts=1 year=[1] mult=[1]" * (kind == "growthshape")
+    for command in ("Clear", "New Circuit.words", "New PVSystem.p", f"New {kind}.words {data}"):
+        dss.text(command)
+    _ = dss.errorinterface.error_code
+    dss.circuit.set_active_class(kind)
+    dss.active_class.name = "words"
+    return [name.lower() for name in dss.dsselement.property_names]
 
 
 def in_ours(folder: str, commands: Sequence[str]) -> Solved:

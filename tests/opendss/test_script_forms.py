@@ -203,7 +203,7 @@ def test_warnings(write, clean, ending, warning):
 def test_a_closing_study_is_not_played_and_setup_undoes_it_in_plain_opendss(write, clean, ending):
     with open_circuit(prepare(write(CLEAN + ending))) as circuit:
         same(state(circuit.dss), clean)
-        assert "other than snapshot" in circuit.notes[0]
+        assert "other than snapshot" in circuit.notes[-1]
     same(plain(CLEAN + ending, circuit.setup), clean)
     same(plain(CLEAN + ending, circuit.setup * 2), clean)
 
