@@ -34,7 +34,7 @@ COMMANDS = (
     ("solve village --vmax 105", 2, "per unit"),
     ("solve village --out solve", 0, "OpenDSS confirms"),
     ("validate village solve/setpoints.csv", 0, "OpenDSS"),
-    ("hosting village --at farm --control none", 0, "farm"),
+    ("hosting village --at farm --control none --vmax 1.1", 0, "farm"),
     (f"{SERIES} --objective cost --prices prices.xlsx --timezone UTC --out series", 0, "OpenDSS"),
     ("solve ieee13 --method bfm --solver clarabel --penalty 0.01 --out clarabel", 0, "OpenDSS"),
     ("solve ieee13 --method bfm --solver scs --penalty 0.01 --out scs", 0, "OpenDSS"),

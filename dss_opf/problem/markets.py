@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dss_opf.tables.table import Table, header_key
 
@@ -22,10 +22,13 @@ class Market:
 
 
 _NORD_POOL_ZONES = "sys fi ee lv lt dk1 dk2 oslo se1 se2 se3 se4 no1 no2 no3 no4 no5"
+_NORD_POOL = [
+    f"{t} {zone}" for t in ("hours", "deliveryperiod") for zone in _NORD_POOL_ZONES.split()
+]
 MARKETS = (
     Market(
         "AEMO",
-        ("settlementdate rrp",),
+        ("settlementdate rrp", "settlementdate periodtype", "settlementdate scheduleddemand"),
         ("rrp",),
         "$/MWh",
         "day-first",
@@ -58,10 +61,24 @@ MARKETS = (
         rows={"lmptype": "lmp"},
     ),
     Market("NYISO", ("lbmp ptid",), ("lbmp",), "$/MWh", "month-first", "America/New_York"),
+    Market(
+        "ISO New England",
+        ("locationalmarginalprice locationid hourending",),
+        ("locationalmarginalprice",),
+        "$/MWh",
+        "month-first",
+        "America/New_York",
+    ),
+    Market(
+        "SPP", ("gmtintervalend lmp",), ("lmp",), "$/MWh", "month-first", "America/Chicago", True
+    ),
+    Market("Elexon", ("settlementperiod systembuyprice",), (), "£/MWh", "day-first"),
+    Market("Energinet", ("hourdk pricearea", "timedk pricearea"), unit="/MWh"),
+    Market("ENTSO-E", ("mtu currency",), ("price",), "/MWh", "day-first"),
     Market("ENTSO-E", ("mtu",), order="day-first"),
     Market(
         "Nord Pool",
-        ("deliverystart deliveryend", *(f"hours {zone}" for zone in _NORD_POOL_ZONES.split())),
+        ("deliverystart deliveryend", *_NORD_POOL),
         unit="/MWh",
         order="day-first",
         zone="Europe/Oslo",
@@ -73,8 +90,10 @@ MARKETS = (
 def recognise(table: Table) -> Market:
     """The market whose download this is, or one of which nothing is known."""
     keys = {header_key(label) for label in table.labels.values()}
-    # A column that is named as we ask has been put there by the user.
-    if keys & {"priceperkwh", "price"}:
-        return Market(order="day-first") if "mtu" in keys else Market()
     fitting = (m for m in MARKETS for headers in m.signatures if {*headers.split()} <= keys)
-    return next(fitting, Market())
+    market = next(fitting, Market())
+    if not keys & {"priceperkwh", "price"} - {*market.prices}:
+        return market
+    # The user has put that column there, in a unit of their own. The times are still the market's,
+    # unless its headers are such as anybody might write.
+    return replace(market, prices=(), unit="") if market.prices or not market.unit else Market()

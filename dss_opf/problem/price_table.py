@@ -10,7 +10,7 @@ from numpy import ndarray
 from dss_opf.notes import Caveat
 from dss_opf.problem.markets import Market, recognise
 from dss_opf.problem.series import SeriesStudy
-from dss_opf.problem.series_tables import TimeTable, in_order, note_unused, read_rows
+from dss_opf.problem.series_tables import TimeTable, in_order, note_unused, read_rows, share_a_table
 from dss_opf.tables import choice, units
 from dss_opf.tables.table import Table, header_key
 from dss_opf.tables.time_columns import TimeColumns, find_time_columns
@@ -23,12 +23,14 @@ _OTHER_QUANTITY = re.compile(
 )
 _PER = re.compile(
     r"(?:(?<![a-z])|(?<=per)|(?<=eur)|(?<=usd))(mega|[kmg]?(?=wh)|[mg](?=w(?![a-z])))"
+    r"|([kmg])wh(?![a-z])"
 )
 _PER_IN_PROSE = re.compile(r"(\S+ ?(?:/|per) ?[kmg]wh)")
 _KWH = {"": 1e-3, "k": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6}
 _SMALL_COINS = re.compile(
     r"¢|cent(?!r)|pence|(?<![a-z])(c|cts?|p|rp|[oöø]re|paise|mills)(?![a-z$])"
 )
+_NO_VALUE = re.compile(r"-9{4,}([.,][09]*)?")
 # In dollars or euros a kWh. Markets cap single prices at about 20, and typical ones are near 0.1.
 _HIGHEST_TYPICAL, _HIGHEST, _LOWEST_PEAK = 5.0, 50.0, 0.002
 
@@ -48,13 +50,12 @@ def read_prices(study: SeriesStudy) -> TimeTable | None:
     kwh, in_coins = _unit(table, column, market, study)
     prices = table.numbers(column, required=True) / kwh
     _note_implausible(table, column, np.abs(prices) / (100 if in_coins else 1), kwh, study)
-    same_file = isinstance(study.profiles, str) and study.profiles == study.prices
-    if not same_file:
+    if not share_a_table(study):
         # A market's download has many columns that only describe its rows.
         unused = [n for n in others if n != column and (not market.name or _is_price(table, n))]
         remedy = f" The prices are '{table.labels[column]}'; --price-column chooses another."
         note_unused(table, unused, remedy)
-    return TimeTable(table, timeline, {"price": prices})
+    return TimeTable(table, timeline, {"price": prices}, sources=(column,))
 
 
 def _is_price(table: Table, column: str) -> bool:
@@ -66,6 +67,8 @@ def _choose(
 ) -> tuple[Table, str]:
     """The rows of one zone, and their column of prices."""
     numeric = [name for name in others if table.is_numeric(name)]
+    # An unnamed column before the named ones is an index.
+    numeric = [n for n in numeric if n != "column 1"] or numeric
     known = [name for name in _NAMED if name in table]
     known = known or [name for name in others if header_key(name) in market.prices]
     priced = [n for n in numeric if _is_price(table, n) or not _OTHER_QUANTITY.search(n)]
@@ -150,8 +153,8 @@ def _unit(
 
 def _kwh(words: str) -> float | None:
     """How many kWh a price with this unit is for."""
-    found = _PER.search(words.lower())
-    return _KWH[found[1]] if found else None
+    found = _PER.search(re.sub(r"(?<![a-z])([kmg]) (?=w)", r"\1", words.lower()))
+    return _KWH[found[2] or found[1]] if found else None
 
 
 def _note_implausible(
@@ -172,5 +175,7 @@ def _note_implausible(
     elif size.max() > _HIGHEST and typical < _HIGHEST_TYPICAL:
         row = int(size.argmax())
         problem = f"is {cells[row]} in line {table.lines[row]}, far beyond any market. Check it."
+    elif gaps := [row for row, cell in enumerate(cells) if _NO_VALUE.fullmatch(cell)]:
+        problem = f"is {cells[gaps[0]]} in line {table.lines[gaps[0]]}, which may mark a gap."
     if problem:
         table.notes.append(Caveat(table.about(f"'{label}' {problem}")))

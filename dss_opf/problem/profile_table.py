@@ -6,11 +6,13 @@ import re
 from collections import Counter
 from collections.abc import Collection
 
+import numpy as np
+
 from dss_opf.errors import did_you_mean
 from dss_opf.notes import Caveat
-from dss_opf.problem.markets import Market
+from dss_opf.problem.markets import recognise
 from dss_opf.problem.series import SeriesStudy
-from dss_opf.problem.series_tables import TimeTable, in_order, note_unused, read_rows
+from dss_opf.problem.series_tables import TimeTable, in_order, note_unused, read_rows, share_a_table
 from dss_opf.tables import choice, units
 from dss_opf.tables.table import Table, header_key, without_unit
 from dss_opf.tables.time_columns import RESERVED, find_time_columns
@@ -18,12 +20,16 @@ from dss_opf.tables.units import Unit
 
 # The irradiance on the modules, as PVWatts, SAM and PVGIS head it.
 _ON_THE_MODULES = re.compile(r"plane of array irradiance.*|poa[ _](global|irradiance).*|g\(i\)")
+# Weather files leave out the unit of these. No sun reaches 2 kW/m².
+_IRRADIANCE = re.compile(r"(clearsky[ _])?(ghi|dni|dhi|gti)|poa([ _]\w+)?|.*irradiance.*")
 # The size of the array that a PV calculator's output is for.
 _ARRAY_KW = re.compile(r"(?:dc system size|nominal power).*\(kwp?\)\W+(\d+(?:\.\d+)?)")
 _UNIT_AT_THE_END = re.compile(r"(.+?)(?:_| in | / ?| )([kmg]?wh?(?:/m\^?[2²])?|%|pct)")
 
 
-def read_profiles(study: SeriesStudy, names: Collection[str]) -> TimeTable | None:
+def read_profiles(
+    study: SeriesStudy, names: Collection[str], prices: TimeTable | None = None
+) -> TimeTable | None:
     """The study's profiles, by the element, shape or pattern that each names."""
     if study.profiles is None:
         return None
@@ -42,7 +48,7 @@ def read_profiles(study: SeriesStudy, names: Collection[str]) -> TimeTable | Non
     if len({*used.values()}) < len(used):
         twice = Counter(used.values()).most_common(1)[0][0]
         raise table.refusal(f"has two columns for '{twice}'. Remove one.")
-    table, timeline = in_order(table, times, list(used), study, Market())
+    table, timeline = in_order(table, times, list(used), study, recognise(table))
     profiles = TimeTable(table, timeline, {})
     for column, target in used.items():
         stated = _units(table, column, names)
@@ -58,11 +64,10 @@ def read_profiles(study: SeriesStudy, names: Collection[str]) -> TimeTable | Non
             )
             table.notes.append(table.about(message))
         profiles.columns[target], profiles.units[target] = values, base or ""
-    paths = [given for given in (study.prices, study.profiles) if isinstance(given, str)]
-    if len(paths) < 2 or paths[0] != paths[1]:
-        unused = [name for name in others if name not in used]
-        hint = next(filter(None, (did_you_mean(name, names) for name in unused)), "")
-        note_unused(table, unused, hint or " --profile-columns gives a column to an element.")
+    priced = prices.sources if prices and share_a_table(study) else ()
+    unused = [name for name in others if name not in (*used, *priced)]
+    hint = next(filter(None, (did_you_mean(name, names) for name in unused)), "")
+    note_unused(table, unused, hint or " --profile-columns gives a column to an element.")
     return profiles
 
 
@@ -99,4 +104,12 @@ def _units(table: Table, column: str, names: Collection[str]) -> list[Unit | Non
     found = None if column in names else _UNIT_AT_THE_END.fullmatch(column)
     if found:
         return [units.parse(found[2])] * len(table)
-    return units.stated(table, column)
+    stated = units.stated(table, column)
+    if any(stated) or _target(table, column, names):
+        return stated
+    # The header is not an element's name, so a unit anywhere in it counts: kWh, LoadKW.
+    unit = units.parse(re.sub(r"(?<=[a-jl-z])(?=[kKM]?W)", " ", table.labels[column]))
+    if unit is None and _IRRADIANCE.fullmatch(column) and np.nanmax(table.numbers(column)) > 2:
+        table.notes.append(table.about(f"'{table.labels[column]}' is taken to be in W/m²."))
+        unit = units.parse("W/m2")
+    return [unit] * len(table)

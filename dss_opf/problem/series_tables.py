@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta, timezone
@@ -17,6 +18,7 @@ from dss_opf.problem.series import SeriesStudy, duration
 from dss_opf.tables import choice, numbers, units, zones
 from dss_opf.tables.dates import HOUR_S
 from dss_opf.tables.reader import read_table
+from dss_opf.tables.reshape import reshaped
 from dss_opf.tables.table import Table
 from dss_opf.tables.time_columns import TimeColumns
 from dss_opf.tables.timeline import Timeline, read_timeline
@@ -34,6 +36,8 @@ class TimeTable:
     columns: dict[str, ndarray]
     # What each column measures, as `tables.units.Unit.base`, if the table says so.
     units: dict[str, str] = field(default_factory=dict)
+    # The table's own columns that these came from.
+    sources: tuple[str, ...] = ()
 
     @property
     def interval_s(self) -> float | None:
@@ -97,7 +101,14 @@ def read_rows(source: str | pd.DataFrame, expected: Sequence[str], study: Series
     table = read_table(given, expected=expected, decimal=study.decimal, timed=True)
     if not len(table):
         raise table.refusal("has no rows. Give one for each step.")
-    return table
+    return reshaped(table)
+
+
+def share_a_table(study: SeriesStudy) -> bool:
+    """Whether the prices and the profiles are columns of one file or DataFrame."""
+    if isinstance(study.prices, str) and isinstance(study.profiles, str):
+        return os.path.abspath(study.prices) == os.path.abspath(study.profiles)
+    return study.prices is study.profiles
 
 
 def in_order(

@@ -10,11 +10,12 @@ import pandas as pd
 from numpy import ndarray
 
 from dss_opf.tables import zones
-from dss_opf.tables.dates import DAY_S, HOUR_S, NO_YEAR, Stamps, read_stamps
+from dss_opf.tables.dates import DAY_S, HOUR_S, NO_YEAR, Stamps, month_number, read_stamps
 from dss_opf.tables.table import Table, header_key
 from dss_opf.tables.time_columns import TimeColumns
 
 UNITS_S = {"hour": HOUR_S, "minute": 60, "second": 1}
+HALF_HOURS = ("settlementperiod", "sp", "tradingperiod", "halfhour")
 _HOUR_LABEL = re.compile(r"(?:h[eb]?|hour)? ?(\d{1,2}) ?(?:[abhx*]|\(?dst\)?)?", re.I)
 
 
@@ -29,16 +30,34 @@ def days_counted(table: Table, counts: dict[str, str]) -> Stamps:
     day, zeros = table.numbers(counts["day"], required=True), np.zeros(len(table))
     if "month" not in counts:
         return Stamps((day - day.min()) * DAY_S, zeros, None, "clock", "")
-    month = table.numbers(counts["month"], required=True)
+    named = {cell: month_number(cell) for cell in {*table.text(counts["month"])}}
+    if all(named.values()):
+        month = np.array([named[cell] for cell in table.text(counts["month"])])
+    else:
+        month = table.numbers(counts["month"], required=True)
     year = table.numbers(counts["year"], required=True) if "year" in counts else zeros
-    # A typical year takes each month from another year, so its years change not only in January.
-    dated = "year" in counts and not np.diff(year)[np.abs(np.diff(month)) == 1].any()
-    if not dated:
+    if not (dated := "year" in counts):
         year = zeros + NO_YEAR[bool(((month == 2) & (day == 29)).any())]
     spelt = [f"{y:.0f}-{m:g}-{d:g}" for y, m, d in zip(year, month, day, strict=True)]
     with table.placing(counts["day"], spelt):
         stamps = read_stamps(spelt, None)
     return stamps._replace(calendar="dated" if dated else "yearless")
+
+
+def as_one_year(stamps: Stamps) -> Stamps:
+    """Drop the years of a typical year, which takes each of its months from another."""
+    if stamps.calendar != "dated":
+        return stamps
+    days = stamps.day_s.astype("datetime64[s]").astype("datetime64[D]")
+    months = days.astype("datetime64[M]")
+    year, month = np.divmod(months.astype(int), 12)
+    onward = np.abs(np.diff(month)) == 1
+    if not np.diff(year)[onward].any() or len(np.unique(months)) > len(np.unique(month)):
+        return stamps
+    day = (days - months).astype(int)
+    first = np.datetime64(str(NO_YEAR[bool(((month == 1) & (day == 28)).any())]), "M")
+    day_s = ((first + month).astype("datetime64[D]").astype(int) + day) * float(DAY_S)
+    return stamps._replace(day_s=day_s, utc_offset_s=None, calendar="yearless")
 
 
 def _count(table: Table, column: str) -> ndarray:
@@ -93,7 +112,7 @@ def with_counts(
 
 def _interval_of_a_day_s(table: Table, column: str, number: ndarray) -> float:
     """The length of an interval, from how many there are in a day."""
-    if header_key(table.labels[column]) in ("settlementperiod", "tradingperiod", "halfhour"):
+    if header_key(table.labels[column]) in HALF_HOURS:
         return HOUR_S / 2
     most = number.max() + (number.min() == 0)
     for per_hour in (1, 2, 4, 6, 12):

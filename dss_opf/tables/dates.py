@@ -18,13 +18,36 @@ HOUR_S, DAY_S = 3600, 86400
 NO_YEAR = (1971, 1972)
 _EPOCH = date(1970, 1, 1)
 _SPREADSHEET_EPOCH_DAYS = (date(1899, 12, 30) - _EPOCH).days
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# How each month's name begins, in English and in other languages of western Europe.
+_MONTHS = (
+    "jan|ene|gen",
+    "f[eé][bv]",
+    "m[aä]r|mrz|maa|mrt",
+    "a[pbv]r",
+    "ma[yijg]|mei",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|ago|ao[uû]",
+    "se[pt]",
+    "o[cktu]t",
+    "nov",
+    "d[eéi][cz]",
+)
 _TIME = re.compile(
-    r"(?:^|[\st,_]+)(\d{1,2})(?:[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
+    r"(?:^|[\st,_]+)(\d{1,2})(?:[ab]?[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
     r"\s*(?:([ap])\.?m\.?)?\s*(z|utc|gmt|[a-z]{1,3}t)?\s*(?:([-+])(\d{1,2}):?(\d\d)?)?$"
 )
 _FILLER = re.compile(
-    r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b|\b(?:at|of)\b"
+    r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b|\b(?:at|of|de|klo?)\b"
+)
+_DAY = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2})"
+# Other spellings of a time, each with the one that `_TIME` reads.
+_RESPELT = (
+    (re.compile(rf"^{_DAY}[ t,]+(?:klo?\.? )?(\d\d?)\.(\d\d)\.(\d\d)$"), r"\1 \2:\3:\4"),
+    (re.compile(rf"^{_DAY}[ t,]+(?:klo?\.? )?(\d\d?)\.(\d\d)$"), r"\1 \2:\3"),
+    (re.compile(rf"^{_DAY}[ t](\d\d?)(z|[-+]\d\d:\d\d)?$"), r"\1 \2:00\3"),
+    (re.compile(rf"^(\d\d?:[\d:]+(?: ?[ap]m)?),? {_DAY}$"), r"\2 \1"),
+    (re.compile(r"^(.*[a-z]{3} +\d\d?) (\d\d?:[\d:]+(?: [a-z]{3,4})?) (\d{4})$"), r"\1 \3 \2"),
 )
 _RANGE = re.compile(
     r"[(\[]?(.+?)(?:\s+(?:-|to|bis)\s+|\s*[–—]\s*|/(?=\d{4}-)|, (?=\d{4}-\d\d-\d\d))(.+?)[)\]]?"
@@ -52,6 +75,11 @@ class Stamps(NamedTuple):
     @property
     def wall_s(self) -> ndarray:
         return self.day_s + self.time_s
+
+
+def month_number(word: str) -> int | None:
+    """The month that a word names."""
+    return next((n for n, name in enumerate(_MONTHS, 1) if re.match(name, word.lower())), None)
 
 
 def kind_of(cell: str) -> str | None:
@@ -116,6 +144,15 @@ def read_stamps(cells: Sequence[str], order: str | None, likely: str | None = No
     )
 
 
+def has_time_of_day(cell: str) -> bool:
+    """Whether a date comes with a time other than midnight, as a workbook writes a date alone."""
+    try:
+        starts, ends = split_ranges([cell])
+        return bool(_split(starts[0]).seconds % DAY_S or (ends and ":" in ends[0]))
+    except CellError:
+        return False
+
+
 def _unreadable(cell: str) -> CellError:
     return CellError(cell, "is not a date and time. Write it like 2024-03-31 14:30.")
 
@@ -123,18 +160,22 @@ def _unreadable(cell: str) -> CellError:
 def _split(cell: str) -> _Stamp:
     if len(cell) > 80:
         raise _unreadable(cell)
-    lower = re.sub(r"\[\w+/[\w/]+\]$|[()]| uhr$", "", cell.lower())
+    lower = re.sub(r"\[\w+/[\w/]+\]$|[()]| uhr$|\*$", "", cell.lower())
     if re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", lower):
         # A spreadsheet's own count of days, from a cell that lost its date format.
         days = float(lower.replace(",", ".")) + _SPREADSHEET_EPOCH_DAYS
         return _Stamp("1970-01-01", round(days * DAY_S), None)
-    if unix := re.fullmatch(r"(1\d{9})(?:\d{3}|\.0+)?", lower):
+    if unix := re.fullmatch(r"(1\d{9})(?:(?:\d{3}){1,3}|\.\d+)?", lower):
         return _Stamp("1970-01-01", int(unix[1]), 0)
     if elapsed := re.fullmatch(r"(\d+) days?,? (\d+:\d\d:\d\d)", lower):
         return _Stamp("", int(elapsed[1]) * DAY_S + _split(elapsed[2]).seconds, None)
     if compact := re.fullmatch(r"(\d{8})[t :]?(\d\d)(\d\d)?(\d\d)?(z?)", lower):
         lower = "{} {}:{}:{}{}".format(*compact.groups("00"))
     found = _TIME.search(lower)
+    for pattern, spelling in () if found else _RESPELT:
+        if pattern.match(lower):
+            found = _TIME.search(lower := pattern.sub(spelling, lower))
+            break
     if not found:
         if not lower:
             raise _unreadable(cell)
@@ -205,7 +246,7 @@ def _day_number(day: str, order: str) -> int | None:
     if len(words) == 1 and len(words[0]) == 8 and words[0].isdigit():
         words = [words[0][:4], words[0][4:6], words[0][6:]]
     numbers = [word for word in words if word.isdigit()]
-    named = [str(_MONTHS.index(word[:3]) + 1) for word in words if word[:3] in _MONTHS]
+    named = [str(n) for word in words if not word.isdigit() and (n := month_number(word))]
     if len(words) != 3 or len(numbers) + len(named) != 3 or len(named) > 1:
         return None
     if len(numbers[0]) == 4:
@@ -216,7 +257,7 @@ def _day_number(day: str, order: str) -> int | None:
         number, month, year = numbers
     else:
         month, number, year = numbers
-    if len(year) not in (2, 4):
+    if len(year) != 2 and not (len(year) == 4 and year[0] in "12"):
         return None
     try:
         century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900

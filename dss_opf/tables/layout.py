@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import islice, takewhile, zip_longest
+from itertools import chain, islice, takewhile, zip_longest
 
 from dss_opf.tables import dates, numbers, units
 from dss_opf.tables.sources import Row
@@ -34,7 +34,12 @@ class Layout:
 
 def is_comment(row: list[str]) -> bool:
     # A spreadsheet's error values, such as #N/A, are not comments.
-    return row[0].startswith("#") and not re.match("#([A-Z]{3}|N/A|#+$)", row[0])
+    return row[0].startswith(("#", "```")) and not re.match("#([A-Z]{3}|N/A|#+$)", row[0])
+
+
+def is_statistic(label: str) -> bool:
+    """Whether a row or a column with this label sums up others."""
+    return bool(_TOTAL.fullmatch(label) or _STATISTIC.fullmatch(label))
 
 
 def head(rows: Iterable[Row]) -> list[Row]:
@@ -67,22 +72,33 @@ def find_header(
             # A title may be the same word as the lone header below it.
             found += [((named, filled, line if filled == 1 else -line), line)] * bool(named)
             continue
-        named += sum(map(names_a_time, row))
         below = [cells for _, cells in rows[at + 1 : at + 8]]
-        below = below[_continuations(row, below) :]
+        count = _continuations(row, below)
+        cells, below = [*row, *chain(*below[:count])], below[count:]
+        named = len({*map(header_key, cells)} & {*keys}) + sum(map(names_a_time, cells))
         data = takewhile(lambda cells: not _is_words(cells), below)
         values = max((sum(map(_is_value, cells[: len(row)])) for cells in data), default=0)
         # Columns may be named by numbers, as pandas names a Series that has no name.
         numbered = named > 1 or row == ["", "0"] or (below and _heads_times(row, below[0]))
         if (_is_words(row) or numbered) and (values or named):
             found.append(((values > 0, named, values, len(row), -line), line))
+    if timed:
+        # A small table of settings may stand above the real one, whose rows are wider.
+        found = [
+            (fit, line)
+            for fit, line in found
+            if not any(later > line and other[2] > fit[3] for other, later in found)
+        ]
     if timed and rows and len(first := rows[0][1]) > 1 and dates.kind_of(first[0]):
         found.append(((True, 0, sum(map(_is_value, first)), 0, 0), 0))
     return max(found, default=None)
 
 
 def _heads_times(row: list[str], below: list[str]) -> bool:
-    return not _is_value(row[0]) and dates.kind_of(below[0]) is not None
+    kind = dates.kind_of(below[0])
+    # The hours of one day may be headed by its date.
+    of_a_day = kind == "time" and dates.kind_of(row[0]) == "date" and _is_words(row[1:])
+    return of_a_day or (not _is_value(row[0]) and kind is not None)
 
 
 def _continuations(header: list[str], below: list[list[str]]) -> int:
@@ -92,7 +108,11 @@ def _continuations(header: list[str], below: list[list[str]]) -> int:
         if len(row) > len(header) or any(map(numbers.is_number, row)):
             return False
         in_gaps = not any(upper and lower for upper, lower in zip(header, row, strict=False))
-        second_level = _is_words(row) and (in_gaps or (not row[0] and len(row) == len(header)))
+        # pandas puts the name of a level of columns, if it has one, above the index.
+        repeats = not header[0] and len({*header}) < len(header)
+        as_wide = len(row) == len(header) and (repeats or not row[0])
+        index_name = len(row) == 1 and not header[0]
+        second_level = _is_words(row) and (in_gaps or as_wide or index_name)
         return units.is_row_of_units(row) or second_level
 
     return len(list(takewhile(continues, below[:2])))
@@ -124,12 +144,15 @@ def below_header(header: list[str], body: list[Row], remarks: list[str], timed: 
             for upper, lower in zip_longest(header, row, fillvalue="")
         ]
     body = body[count:]
-    first = next((row for _, row in body if not _is_words(row)), [])
+    data = [row for _, row in body[:HEADER_SEARCH_ROWS] if not _is_words(row)]
+    first = next((row for row in data if not (timed and is_statistic(row[0]))), [])
     if timed and len(first) > 1:
         # A closing remark has words where the rows have a value, or no other cell.
         while _is_words(last := body[-1][1]) and (len(last) == 1 or _is_value(first[0])):
             remarks.append(" ".join(body.pop()[1]))
     totals = dict(_totals(body, first))
+    if timed and first and (dates.kind_of(first[0]) or names_a_time(header[0])):
+        totals = dict(_without_a_time(body)) | totals
     return Layout(
         header, [row for row in body if row[0] not in totals], remarks, [*totals.values()]
     )
@@ -143,19 +166,33 @@ def _totals(body: list[Row], first: list[str]) -> Iterator[tuple[int, str]]:
     of_values = [at for at, cell in enumerate(first[:3]) if not cell or _is_value(cell)]
     for line, row in body:
         labels = [cell for at in of_values if at < len(row) and (cell := row[at])[:1].isalpha()]
-        label = next((c for c in labels if _TOTAL.fullmatch(c) or _STATISTIC.fullmatch(c)), None)
+        label = next((c for c in labels if is_statistic(c)), None)
         if label is None and line == body[-1][0] and _TOTAL.fullmatch(row[0]):
             label = row[0]
         if label:
             yield line, label
 
 
+def _without_a_time(body: list[Row]) -> Iterator[tuple[int, str]]:
+    """The line and label of the last few rows, if they alone have no time in the first column."""
+    timeless = [(line, row) for line, row in body if not re.search(r"\d", row[0])]
+    if len(timeless) <= min(len(body) / 3, 9) and timeless == body[len(body) - len(timeless) :]:
+        for line, row in timeless:
+            if not any(map(dates.kind_of, row)) and not dates.month_number(row[0]):
+                yield line, row[0] or f"line {line}"
+
+
 def record_section(rows: Iterable[Row], keys: Collection[str]) -> list[Row]:
-    """From records marked C (comment), I (header) and D (data), the table with the most `keys`."""
+    """From records marked I or H (header) and D (data), the table with the most `keys`."""
     sections: dict[tuple[str, ...], list[Row]] = {}
+    # After an I, three cells name the table. A second H gives the columns' types.
+    named = False
     for line, row in rows:
-        if row[0] in ("I", "D") and len(row) > 4:
+        named = named or row[0] == "I"
+        if named and row[0] in ("I", "D") and len(row) > 4:
             sections.setdefault(tuple(row[1:4]), []).append((line, row[4:]))
+        elif not named and row[0] == ("D" if sections else "H") and len(row) > 1:
+            sections.setdefault((), []).append((line, row[1:]))
     return max(
         sections.values(),
         key=lambda section: len({*map(header_key, section[0][1])} & {*keys}),
@@ -164,5 +201,6 @@ def record_section(rows: Iterable[Row], keys: Collection[str]) -> list[Row]:
 
 
 def has_records(rows: list[Row]) -> bool:
-    """Whether a sheet is made of C, I and D records."""
-    return {"I", "D"} <= {row[0] for _, row in rows} <= {"C", "I", "D"}
+    """Whether a sheet is made of the records of AEMO (C, I, D) or ISO New England (C, H, D, T)."""
+    marks = {row[0] for _, row in rows}
+    return {*"ID"} <= marks <= {*"CID"} or {*"CHD"} <= marks <= {*"CHDT"}

@@ -11,6 +11,8 @@ _NUMBER = re.compile(r"([-+]?)([\d.,' ]*\d[.,]?)(e[-+]?\d+)?(%?)", re.ASCII)
 # A thousand and more, or a little over one: only the rest of the table can tell.
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _DECORATION = str.maketrans("−–’\u2009E", "--' e", "$€£¥")
+_CURRENCY = re.compile(r"\b(EUR|USD|GBP|CHF|[SND][EOK]K|PLN|CZK|HUF|RON|BGN|AUD|CAD|NZD)\b")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _MISSING = {"", "-", "--", "–", "na", "n/a", "n/e", "#n/a", "nan", "null", "none"}
 
 
@@ -22,8 +24,16 @@ class CellError(ValueError):
         self.cell = cell
 
 
+def usual_width(words: str) -> str:
+    """With ASCII for the full-width digits and marks of an East Asian keyboard."""
+    return words if words.isascii() else words.translate(_FULL_WIDTH)
+
+
 def _parts(cell: str) -> re.Match[str] | None:
-    plain = cell.translate(_DECORATION).strip().replace(" %", "%").removeprefix("'")
+    plain = _CURRENCY.sub("", usual_width(cell)).translate(_DECORATION)
+    plain = plain.strip().replace(" %", "%").removeprefix("'")
+    if plain.endswith("-") and plain[:1].isdigit():
+        plain = "-" + plain[:-1]
     if plain.startswith("(") and plain.endswith(")"):
         plain = "-" + plain[1:-1].strip()
     return _NUMBER.fullmatch(plain)

@@ -19,6 +19,9 @@ from dss_opf.tables.layout import Layout
 from dss_opf.tables.sources import Row
 from dss_opf.tables.table import Table, header_key
 
+# OMIE's files of prices have a title in place of a header.
+_OMIE_TITLE, _OMIE_HEADER = "MARGINALPDBC;", "year;month;day;period;PT (EUR/MWh);ES (EUR/MWh)"
+
 
 def read_table(
     source: str | Path | pd.DataFrame,
@@ -60,12 +63,14 @@ def _from_text(
     content: str, table: Table, expected: Sequence[str], timed: bool
 ) -> tuple[str, Layout]:
     keys, heads = {*map(header_key, expected)}, {}
+    if content.startswith(_OMIE_TITLE):
+        content = content.replace(_OMIE_TITLE, _OMIE_HEADER)
     for delimiter in sources.DELIMITERS:
         with suppress(InputError):
             heads[delimiter] = layout.head(sources.delimited(content, delimiter, table.name))
     for delimiter in (each for each, rows in heads.items() if layout.has_records(rows)):
-        rows = layout.record_section(sources.delimited(content, delimiter, table.name), keys)
-        return delimiter, layout.arrange(rows, rows[0][0], timed)
+        if rows := layout.record_section(sources.delimited(content, delimiter, table.name), keys):
+            return delimiter, layout.arrange(rows, rows[0][0], timed)
     found = {
         d: best for d, rows in heads.items() if (best := layout.find_header(rows, keys, timed))
     }
@@ -164,7 +169,7 @@ def _filled(table: Table, found: Layout, expected: Sequence[str]) -> Table:
                 "has a cell with no header above it. Name every column, and quote any cell that "
                 "holds the separator, such as a number with a decimal comma.",
             )
-    labels = [text.from_csv(" ".join(label.split())) for label in header]
+    labels = [text.from_csv(" ".join(numbers.usual_width(label).split())) for label in header]
     spelt = {header_key(column): column for column in expected}
     names = [spelt.get(header_key(label), label.lower()) for label in labels]
     counts = Counter(names)

@@ -10,7 +10,7 @@ from datetime import UTC
 
 import numpy as np
 
-from dss_opf.tables import dates, zones
+from dss_opf.tables import dates, numbers, zones
 from dss_opf.tables.table import Table, header_key, header_words
 
 # These are never anything else, whatever their cells hold.
@@ -23,14 +23,15 @@ _COUNTS = {
     "month": "month|mo|monat",
     "day": "day|dy|tag",
     "hour": _OF + "(hours?|hrs?|h|he|stunde|heure|hora|ora|uur|timme)"
-    "(end|ending|begin|beginning|start|starting|of(the)?(day|year))?|interval(end|ending)",
+    "(end|ending|begin|beginning|start|starting|number|of(the)?(day|year))?|interval(end|ending)",
     "minute": "minutes?|min",
     "second": "seconds?|secs?",
-    "interval": _OF + "(interval|period|periodo|quarter|quarterhour|halfhour|slot)(id|no|number)?",
+    "interval": _OF + "(interval|periodo?|sp|quarter|quarterhour|halfhour|slot)(id|no|number)?",
 }
 _ELAPSED = {"h": "hour", "hours": "hour", "hr": "hour", "min": "minute", "minutes": "minute"}
 _ELAPSED |= {"s": "second", "sec": "second", "seconds": "second"}
-_TIME_WORD = re.compile(r"time(?!zone)|date(?!d)|datum|zeit|fecha|^mtu|^utc|epoch|unix")
+_ELAPSED_WORDS = ("t", "time", "elapsed", "zeit", "tid", "temps", "tiempo")
+_TIME_WORD = re.compile(r"time(?!zone)|date(?!d)|datum|^dat[ao]$|zeit|fecha|^mtu|^utc|epoch|unix")
 _ENDS = {"end", "ending", "ended", "ends", "to", "until", "stop", "he", "bis", "ende", "fin", "til"}
 _END = re.compile(r"(interval|hour|period|time)end|end(time|date|of)")
 _START = re.compile(r"start|begin|from|anfang|von$|début")
@@ -58,7 +59,7 @@ class TimeColumns:
 def names_a_time(label: str) -> bool:
     """Whether a header is one that a column of times often has."""
     key = header_key(label)
-    return key in (*RESERVED, "mtu") or _count_named(label) in ("year", "month", "day", "hour")
+    return key in (*RESERVED, "mtu") or count_named(label) in ("year", "month", "day", "hour")
 
 
 def is_end(label: str) -> bool | None:
@@ -69,9 +70,9 @@ def is_end(label: str) -> bool | None:
     return True if _ENDS & {*header_words(label)} or _END.search(key) else None
 
 
-def _count_named(label: str) -> str | None:
+def count_named(label: str) -> str | None:
     key, words = header_key(label), header_words(label)
-    if len(words) == 2 and words[0] in ("t", "time", "elapsed") and words[1] in _ELAPSED:
+    if len(words) == 2 and words[0] in _ELAPSED_WORDS and words[1] in _ELAPSED:
         return _ELAPSED[words[1]]
     return next((name for name, pattern in _COUNTS.items() if re.fullmatch(pattern, key)), None)
 
@@ -82,25 +83,34 @@ def _kind(table: Table, column: str) -> str | None:
     kind, count = Counter(map(dates.kind_of, sample or [""])).most_common(1)[0]
     if kind and 2 * count > len(sample):
         return kind
-    if sample and _are_serial_dates(sample, bool(_TIME_WORD.search(header_key(label)))):
+    named = bool(_TIME_WORD.search(header_key(label)))
+    if sample and _are_serial_dates(sample, table.text(column)[:2], named):
         return "date"
-    counted = _count_named(label)
+    counted = count_named(label)
     if counted and any(re.match(r"\D{0,5}\d", cell) for cell in sample):
         return counted
+    if counted == "month" and sample and all(map(dates.month_number, sample)):
+        return counted
+    if header_key(label) == "time" and table.is_numeric(column):
+        raise table.refusal(
+            f"'{label}' holds plain numbers. Put their unit in the header, as in 'time (h)' or "
+            "'time (min)', or write them like 14:30."
+        )
     if header_key(label) in RESERVED:
         return counted or ("time" if header_key(label) == "time" else "date")
     return None
 
 
-def _are_serial_dates(sample: list[str], named: bool) -> bool:
+def _are_serial_dates(sample: list[str], first: list[str], named: bool) -> bool:
     """Whether numbers are Unix times, dates without marks, or a spreadsheet's count of days."""
-    compact = r"1\d{9}(\d{3}|\.0+)?|20\d\d[01]\d[0-3]\d([0-2]\d([0-5]\d){0,2})?"
+    compact = r"1\d{9}((\d{3}){1,3}|\.\d+)?|20\d\d[01]\d[0-3]\d([0-2]\d([0-5]\d){0,2})?"
     if all(re.fullmatch(compact, cell) for cell in sample):
         return named or len(set(sample)) > 1
-    if not all(re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", cell) for cell in sample):
+    if not all(re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", cell) for cell in (*sample, *first)):
         return False
     rises = np.diff([float(cell.replace(",", ".")) for cell in sample])
-    return named or (len(rises) > 1 and abs(rises[0]) > 0 and bool(np.ptp(rises) < 1e-3))
+    even = len(rises) > 1 and abs(rises[0]) > 0 and np.ptp(rises) < 1e-3
+    return named or bool(even and np.ptp([float(cell.replace(",", ".")) for cell in first]) <= 1)
 
 
 def find_time_columns(table: Table, claimed: Collection[str]) -> TimeColumns:
@@ -108,6 +118,7 @@ def find_time_columns(table: Table, claimed: Collection[str]) -> TimeColumns:
     free = [name for name in table.columns if name not in claimed or header_key(name) in RESERVED]
     kinds = {name: kind for name in free if (kind := _kind(table, name))}
     flags = [name for name in free if _REPEAT_FLAG.fullmatch(header_key(name))]
+    kinds = {name: kind for name, kind in kinds.items() if not _only_labels(table, name, kinds)}
     counts = {kind: name for name, kind in reversed(kinds.items()) if kind in _COUNTS}
 
     def ranked(kind: str) -> list[str]:
@@ -125,14 +136,16 @@ def find_time_columns(table: Table, claimed: Collection[str]) -> TimeColumns:
         counts = {k: name for k, name in counts.items() if k in ("hour", "minute", "interval")}
         counts = counts or _count_within_days(table, date, [n for n in free if n not in kinds])
     elif "step" in counts and "month" not in counts:
-        counts = {"step": counts["step"]}
+        rising = (k for k in ("hour", "minute") if k in counts and _rises(table, counts[k]))
+        counts = {(kind := next(rising, "step")): counts[kind]}
     if not {"month", "day"} <= counts.keys():
         counts = {k: name for k, name in counts.items() if k not in ("year", "month")}
     end = utc = None
     if main := time or date:
         others = [name for name in (times if time else days) if name != main]
         if not is_end(table.labels[main]):
-            end = next((name for name in others if is_end(table.labels[name])), None)
+            alike = [name for name in others if _in_utc(table, name) <= _in_utc(table, main)]
+            end = next((name for name in alike if is_end(table.labels[name])), None)
         twins = [n for n in others if bool(is_end(n)) == bool(is_end(main)) and _in_utc(table, n)]
         if not time and not _in_utc(table, main):
             utc = next((name for name in twins if _has_time_of_day(table, name)), None)
@@ -140,6 +153,35 @@ def find_time_columns(table: Table, claimed: Collection[str]) -> TimeColumns:
         _refuse_unread_times(table, [name for name in free if name not in flags])
     every = tuple(dict.fromkeys([*kinds, *counts.values(), *flags]))
     return TimeColumns(date, time, end, utc, next(iter(flags), None), counts, every)
+
+
+def _only_labels(table: Table, column: str, kinds: dict[str, str]) -> bool:
+    """Whether a header only sounds like a count: a tariff's `period`, or the `min` of a price."""
+    cells, kind = table.text(column), kinds[column]
+    if kind in ("minute", "second") and "hour" in kinds.values():
+        return not all(re.fullmatch(r"\d*([.,]0*)?", cell) for cell in {*cells})
+    if kind not in ("interval", "day"):
+        return False
+    others = [name for name in kinds if name != column]
+    if not others:
+        # Where a column of words tells zones apart, a count repeats for each of them.
+        return len({*cells}) < len(cells) and all(
+            map(table.is_numeric, {*table.columns} - {column})
+        )
+    hours = [name for name in others if kinds[name] == "hour"]
+    if kind == "day" or not hours:
+        return False
+    # A count of intervals tells apart the rows of one hour, and not just of a repeated one.
+    times = list(zip(*map(table.text, others), strict=True))
+    return len({*zip(times, cells, strict=True)}) < 1.2 * len({*times}) and len({*times}) > 1
+
+
+def _rises(table: Table, column: str) -> bool:
+    """Whether a column's numbers rise evenly."""
+    if len(table) < 2 or not all(map(numbers.is_number, table.text(column))):
+        return False
+    rises = np.diff(table.numbers(column))
+    return bool(rises.min() > 0.95 * rises.max() > 0)
 
 
 def _rank(table: Table, column: str) -> tuple[bool, ...]:
@@ -155,13 +197,7 @@ def _in_utc(table: Table, column: str) -> bool:
 
 
 def _has_time_of_day(table: Table, column: str) -> bool:
-    """A workbook or a DataFrame writes a date alone as its midnight."""
-    pattern = re.compile(
-        r"\d[:h]\d\d|\d\s*[ap]\.?m|\d{5}[.,]\d*[1-9]|\d{10}|\dt\d{4}| \d+ ?- ?\d+$"
-    )
-    midnight = re.compile(r"[ t](0?0:00(:00(\.0+)?)?|12:00(:00)? ?am)(z|[-+]\d\d:?\d\d)?$")
-    cells = dict.fromkeys(table.text(column))
-    return any(pattern.search(midnight.sub("", cell.lower())) for cell in cells)
+    return any(map(dates.has_time_of_day, dict.fromkeys(table.text(column))))
 
 
 def _count_within_days(table: Table, date: str, others: list[str]) -> dict[str, str]:
@@ -170,8 +206,8 @@ def _count_within_days(table: Table, date: str, others: list[str]) -> dict[str, 
     for name in others if len(set(days)) < len(days) else ():
         cells = set(table.text(name))
         if all(cell.isascii() and cell.isdigit() for cell in cells) and len(cells) >= 23:
-            numbers = sorted(map(int, cells))
-            if numbers[0] <= 1 and numbers[-1] - numbers[0] < len(numbers):
+            counted = sorted(map(int, cells))
+            if counted[0] <= 1 and counted[-1] - counted[0] < len(counted):
                 return {"interval": name}
     return {}
 
@@ -181,7 +217,7 @@ def _refuse_unread_times(table: Table, columns: list[str]) -> None:
     for name in columns:
         cells = table.sample(name)
         timelike = _TIME_WORD.search(header_key(name)) or all(
-            re.search(r"\d:\d\d", cell) for cell in cells
+            re.search(r"\d:\d\d|\d+([-/.])\d\d?\1\d+", cell) for cell in cells
         )
         if len(set(cells)) > 1 and timelike and not table.is_numeric(name):
             with table.placing(name, table.text(name)):

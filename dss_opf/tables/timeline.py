@@ -55,6 +55,9 @@ def read_timeline(table: Table, columns: TimeColumns, hints: Hints, blank: ndarr
     known = written.calendar == "dated" and (written.zone or written.utc_offset_s is not None)
     if known and hints.clock and hints.clock != written.zone:
         moved_s = zones.offsets_at(utc_s, hints.clock)
+    elif written.zone and hints.clock and not zones.agree(hints.clock, written.zone):
+        message = f"its times are in {written.zone}, and with no year --timezone cannot move them."
+        table.notes.append(Caveat(table.about(message)))
     return Timeline(rows, written.calendar, interval_s, utc_s + moved_s, moved_s if known else None)
 
 
@@ -125,7 +128,7 @@ def _spacing(
         raise table.error(
             int(written.rows[at + 1]),
             f"{problem} between {before} and {after} in '{', '.join(columns.used)}'. "
-            "Give evenly spaced rows.",
+            "Give evenly spaced rows, or ranges such as 07:00-22:00 that follow each other.",
         )
     if stated is None:
         mean_s = float(gaps.mean())

@@ -31,7 +31,9 @@ class Unit(NamedTuple):
 
 def parse(words: str) -> Unit | None:
     """The unit that some words name, if any."""
-    if found := _MEASURE.search(words.lower()):
+    # A prefix may stand apart, as in k W or kilo watt.
+    joined = re.sub(r"(?<![a-z])(kilo|mega|[kmg])[ _-](?=w|var)", r"\1", words.lower())
+    if found := _MEASURE.search(joined):
         base = re.sub("watts?", "w", re.sub(r"watt[ -]?hours?|whr?s?", "wh", found[2]))
         return Unit(base.removesuffix("s") + "/m2" * bool(found[3]), _PREFIXES[found[1]])
     return Unit("share", 0.01) if _SHARE.search(words.lower()) else None
@@ -43,7 +45,8 @@ def is_row_of_units(row: list[str]) -> bool:
     units = [bool(_UNIT_CELL.fullmatch(cell)) for cell in cells]
     others = (cell for cell, is_unit in zip(cells, units, strict=True) if not is_unit)
     filler = all(_NO_UNIT_CELL.fullmatch(c) and c not in ("time", "date", "step") for c in others)
-    return len(cells) == len(row) and any(units) and filler
+    dashes = {*cells} - {""} == {"-"} and not cells[0].strip("-")
+    return len(cells) == len(row) and (any(units) or dashes) and filler
 
 
 def unit_column(table: Table) -> str | None:

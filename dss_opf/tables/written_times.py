@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
-from datetime import tzinfo
+from datetime import UTC, tzinfo
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,16 @@ from numpy import ndarray
 
 from dss_opf.notes import Caveat
 from dss_opf.tables import dates, zones
-from dss_opf.tables.counted_times import UNITS_S, days_counted, usual_gap_s, with_counts
+from dss_opf.tables.counted_times import (
+    HALF_HOURS,
+    UNITS_S,
+    as_one_year,
+    days_counted,
+    usual_gap_s,
+    with_counts,
+)
 from dss_opf.tables.dates import DAY_S, HOUR_S, Stamps
-from dss_opf.tables.table import Table
+from dss_opf.tables.table import Table, header_key
 from dss_opf.tables.time_columns import TimeColumns, is_end
 
 
@@ -51,10 +59,12 @@ class Written:
 def read_written(table: Table, columns: TimeColumns, hints: Hints) -> Written:
     """Read the time columns, and go from the ends of intervals to their beginnings."""
     counts, rows = columns.counts, np.arange(len(table))
-    if not (columns.date or columns.time or counts.keys() & {"day", *UNITS_S}):
+    halves = any(header_key(name) in HALF_HOURS for name in counts.values())
+    if not (columns.date or columns.time or halves or counts.keys() & {"day", *UNITS_S}):
         steps = table.numbers(next(iter(counts.values())), required=True)
         return Written(rows, "steps", steps, interval_s=1.0)
     stamps, length_s = _stamps(table, columns, hints)
+    stamps = as_one_year(stamps)
     finest = (counts.get("hour"), counts.get("minute"), columns.time, *columns.used)
     labels = [table.labels[name] for name in finest if name]
     ending = is_end(labels[0]) if hints.ending is None else hints.ending
@@ -73,7 +83,7 @@ def read_written(table: Table, columns: TimeColumns, hints: Hints) -> Written:
         stamps.utc_offset_s,
         length_s,
         _flagged(table, columns),
-        zone or hints.zone,
+        zone or _zone_in_remarks(table, labels[0]) or hints.zone,
         interval_s if len(table) == 1 else None,
     )
     if columns.utc:
@@ -143,6 +153,14 @@ def _zone_cells(table: Table, columns: TimeColumns) -> str:
     return " ".join(set(table.text(columns.flag))) if columns.flag else ""
 
 
+def _zone_in_remarks(table: Table, label: str) -> tzinfo | None:
+    remarks = "\n".join(table.remarks).lower()
+    for words in (f"{re.escape(label.lower())} in ", r"(?:times|timestamps|time ?zone)\W+"):
+        if found := re.search(rf"\b{words}(?:are )?(?:given )?(?:in )?([\w/+:-]+)", remarks):
+            return zones.named_in(found[1])
+    return UTC if "pvgis" in remarks else None
+
+
 def _flagged(table: Table, columns: TimeColumns) -> ndarray | None:
     """The rows of a repeated hour. A flag that is set all summer marks something else."""
     if not columns.flag:
@@ -163,6 +181,10 @@ def _earliest_first(written: Written, by_time_of_day: bool) -> Written:
     if runs_on:
         days = np.append(0, np.cumsum(gaps < (0 if written.length_s is not None else -DAY_S / 2)))
         return replace(written, wall_s=written.wall_s + DAY_S * days)
+    # The midnight that ends a day may be written under that day's date.
+    closing = np.append(False, gaps == usual_gap_s(gaps) - DAY_S) & (written.wall_s % DAY_S == 0)
+    if closing.any() and (np.diff(wall_s := written.wall_s + DAY_S * closing) >= -HOUR_S).all():
+        written, gaps = replace(written, wall_s=wall_s), np.diff(wall_s)
     if written.calendar == "yearless":
         # A table with no year may run from December into January.
         years = np.append(0, np.cumsum(gaps < -360 * DAY_S))

@@ -73,6 +73,12 @@ def offset_s(wall_s: float, zone: tzinfo, repeated: bool) -> float:
     return _offsets_s(wall_s, zone)[repeated]
 
 
+def agree(one: tzinfo, other: tzinfo) -> bool:
+    """Whether two zones keep the same time, in winter and in summer."""
+    days = [datetime(2025, month, 15) for month in (1, 7)]
+    return all(one.utcoffset(day) == other.utcoffset(day) for day in days)
+
+
 def offsets_at(utc_s: ndarray, zone: tzinfo) -> ndarray:
     """A zone's UTC offset at each instant."""
     instants = pd.DatetimeIndex(utc_s.astype("datetime64[s]"))

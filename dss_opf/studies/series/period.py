@@ -20,6 +20,9 @@ from dss_opf.studies.series.alignment import first_instant, misaligned, offset_s
 from dss_opf.studies.series.followers import assign_profiles, profile_names
 from dss_opf.tables.dates import DAY_S
 
+# The intervals of markets and meters.
+_USUAL_S = (60, 300, 600, 900, 1800, 3600)
+
 
 @dataclass(frozen=True, eq=False)
 class Period:
@@ -34,7 +37,8 @@ class Period:
 
 def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str]) -> Period:
     """Read the tables, and take from the circuit what the study leaves open."""
-    profiles, prices = read_profiles(study, profile_names(shapes)), read_prices(study)
+    prices = read_prices(study)
+    profiles = read_profiles(study, profile_names(shapes), prices)
     tables = [table for table in (profiles, prices) if table]
     start = first_instant(study, tables)
     offsets_s = {table: offset_s(table, study, start) for table in tables}
@@ -56,6 +60,8 @@ def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str])
     settled._start_instant = start
     notes += [note for table in tables for note in table.table.notes]
     notes += _unused_options(study)
+    if not study.step:
+        notes += [note for table in tables for note in _untimed_day(table, step_s)]
     replaced = {name for profile in played.values() for name in profile.elements}
     lengths_s = [shapes.length_s[s] for e, s in shapes.followed(mode).items() if e not in replaced]
     # A table by the hour of the day is on the shapes' clock too, if it begins there.
@@ -78,12 +84,29 @@ def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str])
 
 
 def _unused_options(study: SeriesStudy) -> list[str]:
-    needs = dict.fromkeys(PRICE_OPTIONS, "prices") | {"profile_columns": "profiles"}
+    needs: dict[str, tuple[str, ...]] = dict.fromkeys(PRICE_OPTIONS, ("prices",))
+    needs["profile_columns"] = ("profiles",)
+    needs |= dict.fromkeys(("timestamps", "repeat_tables"), ("prices", "profiles"))
     return [
-        Caveat(f"--{option.replace('_', '-')} is not used, since there are no --{table}.")
-        for option, table in needs.items()
-        if getattr(study, option) and getattr(study, table) is None
+        Caveat(
+            f"--{option.replace('_', '-')} is not used, since there are no "
+            f"--{' or --'.join(tables)}."
+        )
+        for option, tables in needs.items()
+        if getattr(study, option) and all(getattr(study, table) is None for table in tables)
     ]
+
+
+def _untimed_day(table: TimeTable, step_s: float) -> list[str]:
+    """A caveat for rows without times that are as many as a day has of some shorter interval."""
+    own_s = DAY_S / len(table.table)
+    if table.interval_s or "step" in table.table or own_s not in _USUAL_S or own_s == step_s:
+        return []
+    message = (
+        f"has no times, so each of its {len(table.table):,} rows is a step of {duration(step_s)}. "
+        f"If they are one day, give --step {duration(own_s)}."
+    )
+    return [Caveat(table.table.about(message))]
 
 
 def _clock(

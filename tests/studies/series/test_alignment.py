@@ -140,6 +140,70 @@ def test_a_pv_calculators_download(job, write, content):
 
 
 @pytest.mark.parametrize(
+    ("top", "row"),
+    [
+        ("Date,Time,GHI (W/m^2)", "{t:%m/%d}/{year},{ending:02}:00"),
+        ("month,year\n1,2006\n2,2007\ntime(UTC),T2m,GHI", "{year}{t:%m%d:%H%M},3"),
+        ("Source,Time Zone\nNSRDB,-7\nYear,Month,Day,Hour,GHI", "{year},{t:%m,%d,%H}"),
+    ],
+    ids=["TMY3", "PVGIS", "NSRDB"],
+)
+def test_a_typical_year_takes_each_month_from_another_year(job, write, top, row):
+    times = pd.date_range("2001-01-31", "2001-03-01 23:00", freq="h")
+    rows = [
+        f"{row.format(t=t, year=(2011, 2008, 2009)[t.month - 1], ending=t.hour + 1)},{at}"
+        for at, t in enumerate(times)
+    ]
+    path = write("\n".join([top, *rows]), "tmy.csv")
+    played = job(profiles=path, profile_columns="GHI=pvsystem.*", hour=31 * 24).programme.profiles
+    assert played["pvsystem.*"].values == pytest.approx(np.arange(24, len(times)) / 1000)
+
+
+@pytest.mark.parametrize(
+    ("header", "kw"), [("kWh", 60), ("LoadKW", 30), ("Energy kWh used", 60), ("Load (K W)", 30)]
+)
+def test_a_meters_header_has_its_unit_anywhere(job, write, header, kw):
+    path = write(f"time,{header}\n00:00,30\n00:30,30\n", "meter.csv")
+    played = job(profiles=path, profile_columns=f"{header}=load.shop").programme.profiles
+    assert 100 * played["load.shop"].values == pytest.approx([kw, kw])
+
+
+def test_a_markets_demand_is_timed_as_its_prices_are(job, write):
+    rows = "2025/03/01 00:30:00,0.05,40\n2025/03/01 01:00:00,0.07,50\n"
+    path = write(f"SETTLEMENTDATE,DEMAND (MW),RRP\n{rows}", "aemo.csv")
+    found = job(profiles=path, prices=path, profile_columns="demand=load.shop", objective="cost")
+    assert found.prices == pytest.approx([0.04, 0.05])
+    assert found.programme.profiles["load.shop"].values == pytest.approx([0.5, 0.7])
+    assert not caveats(found.notes)
+
+
+@pytest.mark.parametrize("prices", [pd.DataFrame, pd.Series, Path, str])
+@pytest.mark.parametrize("profiles", [pd.DataFrame, pd.Series, Path, str])
+def test_any_mix_of_frames_and_files(job, write, prices, profiles):
+    def given(kind, name, values):
+        if kind in (Path, str):
+            return kind(write("\n".join(map(str, [name, *values])), f"{name[:4]}.csv"))
+        return kind(pd.Series(values, name=name))
+
+    found = job(prices=given(prices, "price", [1, 2]), profiles=given(profiles, "load.*", [3, 4]))
+    assert found.prices.tolist() == [1, 2]
+    assert found.programme.profiles["load.*"].values.tolist() == [3, 4]
+
+
+def test_of_one_table_for_both_only_what_neither_uses_is_named(job, write):
+    frame = pd.DataFrame({"load.*": [1, 2], "price": [0.1, 0.2], "wind": [3, 4]})
+    for table in (frame, write(frame.to_csv(), "both.csv")):
+        (said,) = caveats(job(prices=table, profiles=table, objective="cost").notes)
+        assert "ignored: 'wind'." in said
+
+
+def test_a_days_worth_of_rows_without_times_names_the_step(job):
+    halves = pd.DataFrame({"period": range(1, 49), "price": 0.1})
+    assert "give --step 30min" in caveats(job(prices=halves, objective="cost").notes)[0]
+    assert not caveats(job(prices=halves, step="30min", objective="cost").notes)
+
+
+@pytest.mark.parametrize(
     "content",
     [
         "minute,load.shop (kW),pvsystem.* (W/m²)\n0,30,400\n30,70,600\n",
@@ -175,6 +239,7 @@ def test_kw_for_several_loads_is_refused(small):
         ({"profiles": pd.DataFrame({"load.*": [40, 85]})}, "multiplies load.shop by 85"),
         ({"profiles": pd.DataFrame({"load.*": [1], "snu": [1]})}, "'snu'. Did you mean 'sun'"),
         ({"price_zone": "SE3"}, "--price-zone is not used"),
+        ({"timestamps": "end"}, "--timestamps is not used"),
     ],
 )
 def test_a_doubtful_profile_or_an_idle_option_is_a_caveat(job, options, said):

@@ -2,6 +2,7 @@
 
 import zipfile
 from datetime import datetime, time
+from itertools import pairwise
 
 import openpyxl
 import pandas as pd
@@ -153,6 +154,55 @@ system_energy_price_da,total_lmp_da,congestion_price_da,row_is_current
         "2024-01-02 00:00-05:00",
         60,
     ),
+    "ENTSO-E, the currency in each cell": (
+        """MTU (CET),Day-ahead Price [EUR/MWh]
+04.03.2019 00:00 - 04.03.2019 01:00,40.00 EUR
+04.03.2019 01:00 - 04.03.2019 02:00,50.00 EUR
+04.03.2019 02:00 - 04.03.2019 03:00,-10.00 EUR""",
+        "2019-03-04 00:00+01:00",
+        60,
+    ),
+    "Nord Pool, two rows of header": (
+        """Delivery Start (CET);Delivery End (CET);SE3;SE3
+;;Price (EUR);Volume (MW)
+01.07.2025 00:00:00;01.07.2025 00:15:00;40,00;9
+01.07.2025 00:15:00;01.07.2025 00:30:00;50,00;9
+01.07.2025 00:30:00;01.07.2025 00:45:00;-10,00;9""",
+        "2025-07-01 00:00+02:00",
+        15,
+    ),
+    "Nord Pool, one day under its date": (
+        "EUR/MWh\n04-03-2021;SE3\n00 - 01;40,00\n01 - 02;50,00\n02 - 03;-10,00\nMin;-10,00",
+        "1970-01-01 00:00",
+        60,
+    ),
+    "AEMO, with a column of the user's": (
+        """SETTLEMENTDATE,RRP,price_per_kwh
+2025/03/01 00:30:00,1,0.04
+2025/03/01 01:00:00,1,0.05
+2025/03/01 01:30:00,1,-0.01""",
+        "2025-03-01 00:00+10:00",
+        30,
+    ),
+    "ISO New England, autumn": (
+        '''"C","A title"
+"H","Date","Hour Ending","Location ID","Locational Marginal Price","Energy Component"
+"H","Date","HE","String","Number","Number"
+"D","11/02/2025","02","4000",40,1
+"D","11/02/2025","02X","4000",50,1
+"D","11/02/2025","03","4000",-10,1
+"T","3 lines"''',
+        "2025-11-02 01:00-04:00",
+        60,
+    ),
+    "SPP": (
+        """Interval,GMTIntervalEnd,Settlement Location,LMP,MLC
+03/04/2025 01:00:00,03/04/2025 07:00:00,A,40,1
+03/04/2025 02:00:00,03/04/2025 08:00:00,A,50,1
+03/04/2025 03:00:00,03/04/2025 09:00:00,A,-10,1""",
+        "2025-03-04 00:00-06:00",
+        60,
+    ),
     "SMARD": (
         """Datum von;Datum bis;Deutschland/Luxemburg [€/MWh] Originalauflösungen
 02.01.2024 00:00;02.01.2024 01:00;40,00
@@ -209,6 +259,7 @@ system_energy_price_da,total_lmp_da,congestion_price_da,row_is_current
     ),
 }
 PRICES = [0.04, 0.05, -0.01]
+EPOCH = datetime(1970, 1, 1)
 
 
 @pytest.fixture
@@ -242,6 +293,111 @@ def test_a_download_newest_first_or_through_pandas(prices, tmp_path, name):
     frame = pd.read_csv(tmp_path / "p.csv", sep=";" if ";" in header else ",")
     assert values(prices(frame)) == PRICES
     assert values(prices(frame.to_csv())) == PRICES
+
+
+def a_day(row, minutes):
+    """4 March 2025, with prices of 0, 0.01, 0.02 and so on. A row runs from `s` to `e`."""
+    edges = pd.date_range("2025-03-04", "2025-03-05", freq=f"{minutes}min")
+    return "\n".join(
+        row.format(s=s, e=e, n=i + 1, h=i * minutes / 60, d=i * minutes / 1440, ns=s.value)
+        + f";{i / 100}"
+        for i, (s, e) in enumerate(pairwise(edges))
+    )
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "minutes"),
+    [
+        ("Fra;Til", "{s:%Y-%m-%d %H.%M};{e:%Y-%m-%d %H.%M}", 30),
+        ("Aika", "4.3.2025 klo {s.hour}.{s:%M}", 30),
+        ("", "{s:%Y-%m-%d %H}", 120),
+        ("period", "{s:%Y-%m-%dT%H}", 120),
+        ("Date (HE)", "2025-03-04 {n:02}", 60),
+        ("wann", "4. März 2025 {s:%H:%M}", 30),
+        ("when", "Tue Mar 04 {s:%H:%M:%S} 2025", 30),
+        ("when", "{s:%H:%M %d.%m.%Y}", 30),
+        ("ts", "{ns}", 30),
+        ("Data;Ora", "20250304;{n}", 60),
+        ("Date;End time", "2025-03-04;{e:%H:%M}", 30),
+        ("Date;Time", "2025-03-04;{e:%H:%M}", 30),
+        ("Date;Time", "20250304;{s:%H%M}", 30),
+        ("Year;Month;Day;Hour;Minute", "2025;Mar;4;{s:%H;%M}", 30),
+        ("Time", "{h}", 30),
+        ("t", "{d:.6f}", 30),
+        ("Zeit [h]", "{h}", 30),
+        ("step;hour", "{n};{h}", 30),
+        ("Settlement Period", "{n}", 30),
+        ("date;hour;period", "2025-03-04;{s.hour};P1", 60),
+    ],
+)
+def test_a_day_in_any_spelling_of_its_times(prices, header, row, minutes):
+    table = prices(f"{header};price\n{a_day(row, minutes)}")
+    assert values(table) == [i / 100 for i in range(1440 // minutes)]
+    assert table.interval_s == 60 * minutes
+    first = table.time_at(0).replace(tzinfo=None)
+    assert first == (datetime(2025, 3, 4) if "s:" in row or "2025" in row or "ns" in row else EPOCH)
+
+
+@pytest.mark.parametrize("form", ["Hour {n}", "HE{n:02}", "{h:02}:00", "{h:02}:00-{n:02}:00"])
+def test_a_row_for_each_day_and_a_column_for_each_hour(prices, form):
+    hours = [form.format(h=h, n=h + 1) for h in range(24)]
+    frame = pd.DataFrame([range(24), range(24, 48)], ["2025-03-04", "2025-03-05"], hours) / 100
+    table = prices(frame.assign(Average=9).to_csv(index_label="Delivery day"))
+    assert values(table) == [i / 100 for i in range(48)]
+    assert (table.time_at(0), table.interval_s) == (datetime(2025, 3, 4), 3600)
+
+
+def test_numbered_columns_beside_a_time_of_day_are_buses(prices):
+    times = pd.date_range("2025-03-04", periods=3, freq="h")
+    frame = pd.DataFrame(dict.fromkeys(range(1, 31), 7.0), times).assign(**{"31": PRICES})
+    assert values(prices(frame.to_csv(), price_column="31")) == PRICES
+
+
+def test_omie_on_the_long_day(prices):
+    rows = "".join(f"2025;10;26;{n};7;{n};\n" for n in range(1, 101))
+    table = prices(f"MARGINALPDBC;\n{rows}*", price_zone="ES")
+    assert (values(table), table.interval_s) == ([n / 1000 for n in range(1, 101)], 900)
+    assert table.time_at(24 * 3600) == datetime(2025, 10, 26, 23)
+
+
+def test_pandas_with_two_levels_of_columns(prices):
+    times = pd.date_range("2025-03-04", periods=3, freq="20min", name="time")
+    frame = pd.DataFrame({("price", "A"): 7.0, ("price", "B"): PRICES}, times)
+    for source in (frame, frame.to_csv(), frame.rename_axis(columns=[None, "zone"]).to_csv()):
+        table = prices(source, price_zone="B")
+        assert (values(table), table.interval_s) == (PRICES, 1200)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "hour,price\nTotal,0.08\n1,0.04\n2,0.05\n3,-0.01",
+        "hour,price\n1,0.04\n2,0.05\n3,-0.01\n,0.08",
+        "hour,price\n1,0.04\n2,0.05\n3,-0.01\nMoyenne,0.03",
+        "hour,price\n,-\n1,０．０４\n2,0.05\n3,0.01-",
+        "hour,SpotGBPMWh\n1,40\n2,50\n3,-10",
+        "hour,Price （EUR/M Wh）\n1,40\n2,50\n3,-10",
+        "date,time,price\n2025-03-04,0:00,0.04\n,1:00,0.05\n,2:00,-0.01",
+        "from_hour,to_hour,price\n0,1,0.04\n1,2,0.05\n2,3,-0.01",
+        "hour,period,min,price\n0,1,0.01,0.04\n1,1,0.02,0.05\n2,2,0,-0.01",
+    ],
+)
+def test_three_hours_among_what_is_not_theirs(prices, content):
+    table = prices(content)
+    assert (values(table), table.interval_s) == (PRICES, 3600)
+
+
+def test_what_only_looks_like_a_time_is_not_one(prices):
+    assert values(prices("tariff\n25000\n26000\n27000")) == [25000, 26000, 27000]
+    assert values(prices("period,price\n1,0.04\n2,0.05\n1,-0.01")) == PRICES
+    assert values(prices(pd.DataFrame({"tariff": PRICES}, [0, 2, 4]))) == PRICES
+
+
+def test_a_zone_in_the_remarks_counts(prices):
+    table = prices("# Times are in UTC\ntime,price\n2025-07-01 00:00,1", timezone="Europe/Berlin")
+    assert table.time_at(0).isoformat() == "2025-07-01T02:00:00+02:00"
+    table = prices("time (UTC),price\n00:00,1\n01:00,1", timezone="Europe/Berlin")
+    assert "cannot move them" in caveats(table.table.notes)[0]
 
 
 @pytest.mark.parametrize("zone", ["Europe/Rome", "America/Chicago"])
@@ -303,6 +459,7 @@ def test_several_columns_or_zones_are_named_with_the_option(prices):
     [
         ("hour,LMP\n1,40\n2,50", "--price-unit MWh"),
         ("hour,price\n1,0.1\n2,9999\n3,0.1", "is 9999 in line 3"),
+        ("hour,price (EUR/MWh)\n1,40\n2,-9999", "may mark a gap"),
         ("hour,price (EUR/MWh)\n1,0.1\n2,0.2", "never exceeds 0.0002"),
         ("hour,price,export\n1,0.1,0\n2,0.2,0", "ignored: 'export'"),
         ("hour,load (kW)\n1,0.1\n2,0.2", "for want of any other"),
@@ -321,6 +478,9 @@ def test_what_could_mislead_is_a_caveat(prices, content, said):
         ("EUR/MWh or ct/kWh\nhour,price\n1,1", {}, "--price-unit kWh or"),
         ("time (UTC),price\n2024-03-31 01:00,1\n2024-03-31 03:00,1\n2024-03-31 04:00,1", {}, "gap"),
         ("time,price\n2024-01-01 01:00,1\n2024-01-01 02:00,\n2024-01-01 03:00,1", {}, "is empty"),
+        ("time,price\n0,1\n15,1", {}, r"unit in the header, as in 'time \(h\)'"),
+        ("time,price\n9999-12-31 23:00,1", {}, "not a date"),
+        ("x,price\n2025-03-04 a,1\n2025-03-04 b,1", {}, "not a date"),
         ("when,price\nfirst 00:00,1\nfirst 00:30,2", {}, "not a date"),
         ("time,price\n00:00 - 01:00,1\n02:00 - 03:00,2", {}, "there is a gap"),
     ],
