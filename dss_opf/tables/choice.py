@@ -12,6 +12,7 @@ from dss_opf.tables.time_columns import TimeColumns
 
 # An hour of five-minute rows may come twice for a change of the clock alone.
 _REPEATS_BY_THE_CLOCK = 12
+_WEEKDAY = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)(\w*day)?", re.I)
 
 
 def matching(wanted: str, names: Collection[str]) -> list[str]:
@@ -59,6 +60,9 @@ def interleaved_by(table: Table, times: TimeColumns, among: Sequence[str]) -> st
     distinct = len(set(when))
     if not repeats or (repeats <= _REPEATS_BY_THE_CLOCK and repeats < distinct):
         return None
+    # Times of day run on from Monday to Tuesday, and a remark on some rows is no zone.
+    among = [name for name in among if not all(map(_WEEKDAY.fullmatch, {*table.text(name)}))]
+    among = [name for name in among if "" not in table.text(name) or len({*table.text(name)}) > 2]
     apart = {name: len(set(zip(when, table.text(name), strict=True))) for name in among}
     named = [name for name in among if apart[name] > distinct and not table.is_numeric(name)]
     numbered = [name for name in among if apart[name] == len(table) >= 2 * len({*table.text(name)})]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from dss_opf.notes import Caveat
 from dss_opf.tables import zones
 from dss_opf.tables.dates import DAY_S, HOUR_S, NO_YEAR, Stamps, month_number, read_stamps
 from dss_opf.tables.table import Table, header_key
@@ -136,7 +137,16 @@ def _count_ends(
     first_s = time_s.min()
     gap_s = usual_gap_s(np.diff(np.unique(time_s))) or unit_s
     if columns.date:
-        return bool(first_s > 0)
+        if first_s in (0, gap_s) or time_s.max() >= DAY_S:
+            return bool(first_s > 0)
+        ending = gap_s == unit_s
+        taken, other = ("end", "start") if ending else ("start", "end")
+        message = (
+            f"'{columns.used[-1]}' covers too little of a day to show whether it counts from "
+            f"0 or 1. Each is taken as its interval's {taken}; otherwise give --timestamps {other}."
+        )
+        table.notes.append(Caveat(table.about(message)))
+        return ending
     if first_s == 0 or np.isclose(first_s, gap_s, rtol=2e-3) or time_s.max() == DAY_S:
         return bool(first_s > 0)
     return stamps.calendar == "clock" and bool(np.isclose(first_s - gap_s, origin_s, atol=0.5))

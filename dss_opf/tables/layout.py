@@ -150,7 +150,7 @@ def below_header(header: list[str], body: list[Row], remarks: list[str], timed: 
         # A closing remark has words where the rows have a value, or no other cell.
         while _is_words(last := body[-1][1]) and (len(last) == 1 or _is_value(first[0])):
             remarks.append(" ".join(body.pop()[1]))
-    totals = dict(_totals(body, first))
+    totals = dict(_totals(header, body, first))
     if timed and first and (dates.kind_of(first[0]) or names_a_time(header[0])):
         totals = dict(_without_a_time(body)) | totals
     return Layout(
@@ -158,12 +158,13 @@ def below_header(header: list[str], body: list[Row], remarks: list[str], timed: 
     )
 
 
-def _totals(body: list[Row], first: list[str]) -> Iterator[tuple[int, str]]:
+def _totals(header: list[str], body: list[Row], first: list[str]) -> Iterator[tuple[int, str]]:
     """The line and label of each row that sums up others.
 
     In a column of names only the last row may be one, and Peak or Max is a name like any other.
     """
-    of_values = [at for at, cell in enumerate(first[:3]) if not cell or _is_value(cell)]
+    tops = enumerate(zip(header[:3], first, strict=False))
+    of_values = [at for at, (name, cell) in tops if _is_value(cell) or not (cell or name)]
     for line, row in body:
         labels = [cell for at in of_values if at < len(row) and (cell := row[at])[:1].isalpha()]
         label = next((c for c in labels if is_statistic(c)), None)

@@ -118,12 +118,14 @@ def find_time_columns(table: Table, claimed: Collection[str]) -> TimeColumns:
     free = [name for name in table.columns if name not in claimed or header_key(name) in RESERVED]
     kinds = {name: kind for name in free if (kind := _kind(table, name))}
     flags = [name for name in free if _REPEAT_FLAG.fullmatch(header_key(name))]
-    kinds = {name: kind for name, kind in kinds.items() if not _only_labels(table, name, kinds)}
+    labels = [name for name in kinds if _only_labels(table, name, kinds)]
+    # A date that says when a row was written is no column that the user could have meant.
+    passed_over = [name for name in labels if kinds[name] == "date"]
+    kinds = {name: kind for name, kind in kinds.items() if name not in labels}
     counts = {kind: name for name, kind in reversed(kinds.items()) if kind in _COUNTS}
 
     def ranked(kind: str) -> list[str]:
         names = [name for name in kinds if kinds[name] == kind]
-        names = [name for name in names if not _BOOKKEEPING.search(header_key(name))] or names
         return sorted(names, key=lambda name: _rank(table, name))
 
     days, times = ranked("date"), ranked("time")
@@ -151,23 +153,32 @@ def find_time_columns(table: Table, claimed: Collection[str]) -> TimeColumns:
             utc = next((name for name in twins if _has_time_of_day(table, name)), None)
     elif not counts:
         _refuse_unread_times(table, [name for name in free if name not in flags])
-    every = tuple(dict.fromkeys([*kinds, *counts.values(), *flags]))
+    every = tuple(dict.fromkeys([*kinds, *passed_over, *counts.values(), *flags]))
     return TimeColumns(date, time, end, utc, next(iter(flags), None), counts, every)
 
 
 def _only_labels(table: Table, column: str, kinds: dict[str, str]) -> bool:
-    """Whether a header only sounds like a count: a tariff's `period`, or the `min` of a price."""
-    cells, kind = table.text(column), kinds[column]
+    """Whether a column only looks like the rows' time: a tariff's `period`, a date of issue."""
+    cells, kind, key = table.text(column), kinds[column], header_key(column)
+    others = [name for name in kinds if name != column]
+    # Where a column of words tells zones apart, a time repeats for each of them.
+    one_series = all(map(table.is_numeric, {*table.columns} - {column}))
+    if kind == "date" and key not in RESERVED:
+        constant = len({*cells}) == 1 < len(cells)
+        timed = any(len({*table.text(name)}) > 1 for name in others)
+        if _BOOKKEEPING.search(key):
+            return constant or timed
+        if dates.has_time_of_day(cells[0]):
+            return constant and timed
+        return constant and (
+            {kinds[name] for name in others} == {"step"} or (one_series and not others)
+        )
     if kind in ("minute", "second") and "hour" in kinds.values():
         return not all(re.fullmatch(r"\d*([.,]0*)?", cell) for cell in {*cells})
     if kind not in ("interval", "day"):
         return False
-    others = [name for name in kinds if name != column]
     if not others:
-        # Where a column of words tells zones apart, a count repeats for each of them.
-        return len({*cells}) < len(cells) and all(
-            map(table.is_numeric, {*table.columns} - {column})
-        )
+        return len({*cells}) < len(cells) and one_series
     hours = [name for name in others if kinds[name] == "hour"]
     if kind == "day" or not hours:
         return False

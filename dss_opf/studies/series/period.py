@@ -86,7 +86,7 @@ def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str])
 def _unused_options(study: SeriesStudy) -> list[str]:
     needs: dict[str, tuple[str, ...]] = dict.fromkeys(PRICE_OPTIONS, ("prices",))
     needs["profile_columns"] = ("profiles",)
-    needs |= dict.fromkeys(("timestamps", "repeat_tables"), ("prices", "profiles"))
+    needs["timestamps"] = ("prices", "profiles")
     return [
         Caveat(
             f"--{option.replace('_', '-')} is not used, since there are no "

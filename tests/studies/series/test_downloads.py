@@ -375,6 +375,10 @@ def test_pandas_with_two_levels_of_columns(prices):
         "hour,price\n1,0.04\n2,0.05\n3,-0.01\n,0.08",
         "hour,price\n1,0.04\n2,0.05\n3,-0.01\nMoyenne,0.03",
         "hour,price\n,-\n1,０．０４\n2,0.05\n3,0.01-",
+        "note,hour,price\n,1,0.04\npeak,2,0.05\n,3,-0.01",
+        "hour,price,as of\n1,0.04,2025-01-15 10:00\n2,0.05,2025-01-15 10:00\n"
+        "3,-0.01,2025-01-15 10:00",
+        "time,price,updated\n0:00,0.04,2025-01-15\n1:00,0.05,2025-01-16\n2:00,-0.01,2025-01-15",
         "hour,SpotGBPMWh\n1,40\n2,50\n3,-10",
         "hour,Price （EUR/M Wh）\n1,40\n2,50\n3,-10",
         "date,time,price\n2025-03-04,0:00,0.04\n,1:00,0.05\n,2:00,-0.01",
@@ -390,6 +394,11 @@ def test_three_hours_among_what_is_not_theirs(prices, content):
 def test_what_only_looks_like_a_time_is_not_one(prices):
     assert values(prices("tariff\n25000\n26000\n27000")) == [25000, 26000, 27000]
     assert values(prices("period,price\n1,0.04\n2,0.05\n1,-0.01")) == PRICES
+    week = (
+        "day,time,price\nFri,0:00,1\nFri,8:00,2\nFri,16:00,3\nSat,0:00,4\nSat,8:00,5\nSat,16:00,6"
+    )
+    assert values(prices(week)) == [1, 2, 3, 4, 5, 6]
+    assert values(prices("step,price,valid from\n1,1,2025-01-01\n2,2,2025-01-01")) == [1, 2]
     assert values(prices(pd.DataFrame({"tariff": PRICES}, [0, 2, 4]))) == PRICES
 
 
@@ -459,6 +468,7 @@ def test_several_columns_or_zones_are_named_with_the_option(prices):
     [
         ("hour,LMP\n1,40\n2,50", "--price-unit MWh"),
         ("hour,price\n1,0.1\n2,9999\n3,0.1", "is 9999 in line 3"),
+        ("date,hour,price\n2025-03-04,12,1\n2025-03-04,13,1", "give --timestamps start"),
         ("hour,price (EUR/MWh)\n1,40\n2,-9999", "may mark a gap"),
         ("hour,price (EUR/MWh)\n1,0.1\n2,0.2", "never exceeds 0.0002"),
         ("hour,price,export\n1,0.1,0\n2,0.2,0", "ignored: 'export'"),
