@@ -74,14 +74,15 @@ def find_header(
             continue
         below = [cells for _, cells in rows[at + 1 : at + 8]]
         count = _continuations(row, below)
+        width = max(map(len, [row, *below[:count]]))
         cells, below = [*row, *chain(*below[:count])], below[count:]
         named = len({*map(header_key, cells)} & {*keys}) + sum(map(names_a_time, cells))
         data = takewhile(lambda cells: not _is_words(cells), below)
-        values = max((sum(map(_is_value, cells[: len(row)])) for cells in data), default=0)
+        values = max((sum(map(_is_value, each[:width])) for each in data), default=0)
         # Columns may be named by numbers, as pandas names a Series that has no name.
         numbered = named > 1 or row == ["", "0"] or (below and _heads_times(row, below[0]))
         if (_is_words(row) or numbered) and (values or named):
-            found.append(((values > 0, named, values, len(row), -line), line))
+            found.append(((values > 0, named, values, width, -line), line))
     if timed:
         # A small table of settings may stand above the real one, whose rows are wider.
         found = [
@@ -105,6 +106,8 @@ def _continuations(header: list[str], below: list[list[str]]) -> int:
     """How many of the rows below a header belong to it: units, or a second level of names."""
 
     def continues(row: list[str]) -> bool:
+        if _under_merged_cells(header, row):
+            return True
         if len(row) > len(header) or any(map(numbers.is_number, row)):
             return False
         in_gaps = not any(upper and lower for upper, lower in zip(header, row, strict=False))
@@ -116,6 +119,13 @@ def _continuations(header: list[str], below: list[list[str]]) -> int:
         return units.is_row_of_units(row) or second_level
 
     return len(list(takewhile(continues, below[:2])))
+
+
+def _under_merged_cells(header: list[str], row: list[str]) -> bool:
+    """Whether a row repeats its names under each name of a header, which spans several columns."""
+    repeats = 0 < 2 * len({*row} - {""}) <= sum(map(bool, row))
+    spans = len(row) > len(header) > 2 and "" in header
+    return spans and repeats and not row[0] and _is_words(row)
 
 
 def arrange(rows: Iterable[Row], header_line: int, timed: bool) -> Layout:
@@ -136,6 +146,9 @@ def below_header(header: list[str], body: list[Row], remarks: list[str], timed: 
     """Take units into the header, and set totals and closing remarks aside."""
     count = _continuations(header, [row for _, row in body[:2]])
     for _, row in body[:count]:
+        if _under_merged_cells(header, row):
+            above = ""
+            header = [above := upper or above for upper, _ in zip_longest(header, row)]
         form = "{} ({})" if units.is_row_of_units(row) else "{} {}"
         header = [
             form.format(upper, lower.strip("()[]") if "(" in form else lower).strip()

@@ -360,6 +360,14 @@ def test_omie_on_the_long_day(prices):
     assert table.time_at(24 * 3600) == datetime(2025, 10, 26, 23)
 
 
+def test_zones_in_merged_cells_above_their_prices_and_volumes(prices, tmp_path):
+    top = [["Delivery Start (CET)", "Delivery End (CET)", "SE3", None, "SE4", None]]
+    top += [[None, None, *["Price (EUR)", "Volume (MW)"] * 2]]
+    edges = pairwise(pd.date_range("2025-03-04", periods=4, freq="h"))
+    rows = [[*edge, 7, 9, price, 9] for edge, price in zip(edges, (40, 50, -10), strict=True)]
+    assert values(prices(workbook(tmp_path / "b.xlsx", S=top + rows), price_zone="SE4")) == PRICES
+
+
 def test_pandas_with_two_levels_of_columns(prices):
     times = pd.date_range("2025-03-04", periods=3, freq="20min", name="time")
     frame = pd.DataFrame({("price", "A"): 7.0, ("price", "B"): PRICES}, times)
