@@ -16,6 +16,7 @@ from dss_opf.network.parts import WOUND, Branches
 from dss_opf.notes import Caveat
 from dss_opf.opendss.branches import rebuild_matrices, series_ends
 from dss_opf.opendss.bulk import Elements
+from dss_opf.opendss.outages import PROTECTION, open_switches
 from dss_opf.text import for_dss
 
 
@@ -71,7 +72,8 @@ def read_taps(dss: Any, branches: Branches) -> dict[str, Tap]:
                 low,
                 high,
                 steps,
-                _zero_ratio(ratio, low, high, steps),
+                # The middle of the range, or the tap above it: an odd number of steps misses it.
+                (low + high) / 2 + steps % 2 * (high - low) / steps / 2,
                 regulated=name in free,
                 locked=name in free and not free[name],
                 one_of_several=len(set(free.get(name, ()))) > 1,
@@ -80,17 +82,6 @@ def read_taps(dss: Any, branches: Branches) -> dict[str, Tap]:
                 joints=joints,
             )
     return taps
-
-
-def _zero_ratio(ratio: float, low: float, high: float, steps: int) -> float:
-    """The ratio of position 0: the middle of the range, or the tap above it.
-
-    An odd number of steps from MinTap misses the middle. But a RegControl counts from where it
-    stands, so one that is whole steps from the middle does pass through it.
-    """
-    middle, step = (low + high) / 2, (high - low) / steps
-    away = (ratio - middle) / step
-    return middle + step / 2 if steps % 2 and abs(away - round(away)) > 0.25 else middle
 
 
 def taps_now(dss: Any, branches: Branches, taps: Mapping[str, Tap]) -> dict[str, Tap]:
@@ -152,6 +143,14 @@ def bank_notes(dss: Any) -> list[str]:
     return [Caveat(f"{words}: {listing(names)}. {remedy}")] if len(names) else []
 
 
+def _isolated(dss: Any) -> set[str]:
+    """The elements that protection or a locked switch holds open, which is not ours to close."""
+    switches = Elements(dss, "swtcontrol")
+    unlocked = switches.names[switches.ints("lock") == 0]
+    held = open_switches(dss, *PROTECTION, "swtcontrol")
+    return {element for control, element in held.items() if control not in unlocked}
+
+
 def read_capacitors(dss: Any, branches: Branches) -> dict[str, Capacitor]:
     """Each bank's matrix at every position. This switches them, so read it last."""
     banks = Elements(dss, "capacitor")
@@ -159,9 +158,10 @@ def read_capacitors(dss: Any, branches: Branches) -> dict[str, Capacitor]:
         return {}
     rows, steps = np.flatnonzero(branches.kind == "capacitor"), banks.ints("numsteps")
     closed, order = steps_closed(banks), branches.order[rows]
+    isolated = _isolated(dss)
+    each = zip(banks.names, _open_phases(banks), branches.phases[rows], strict=True)
     stay_open = [
-        opened if len(opened) < phases else ()
-        for opened, phases in zip(_open_phases(banks), branches.phases[rows], strict=True)
+        opened if len(opened) < phases or name in isolated else () for name, opened, phases in each
     ]
     samples = [[np.zeros((size, size), complex)] for size in order]
     for position in range(1, steps.max() + 1):

@@ -113,8 +113,7 @@ def test_losses_in_a_shunt_are_told_apart(write):
     [
         ("mintap=0.9 maxtap=1.05 numtaps=15", 0.9 + 0.01 * np.arange(16)),
         ("mintap=0.95 maxtap=1.1 numtaps=6", 0.95 + 0.025 * np.arange(7)),
-        # OpenDSS counts these from the middle, where the tap stands.
-        ("mintap=0.9 maxtap=1.1 numtaps=5", 0.92 + 0.04 * np.arange(5)),
+        ("mintap=0.9 maxtap=1.1 numtaps=5", 0.9 + 0.04 * np.arange(6)),
         ("mintap=0.95 maxtap=1.05 numtaps=1 tap=0.95", [0.95, 1.05]),
     ],
 )
@@ -122,6 +121,19 @@ def test_the_positions_are_the_tap_changers_own(write, changer, ratios):
     path = write(FEEDER.format(f"{TRANSFORMER} wdg=2 {changer}"))
     tap = dss_opf.read(path).network.taps["transformer.t"]
     assert [tap.ratio_at(at) for at in range(tap.low, tap.high + 1)] == pytest.approx(ratios)
+
+
+def test_odd_taps_reach_their_ends_and_prove_nothing_from_between(write):
+    path = write(FEEDER.format(f"{TRANSFORMER} wdg=2 numtaps=5{REGULATOR}"))
+    for ratio, status in ((1.1, "feasible"), (1.04, "failed")):
+        v_pu = Plain(path, TIGHT, HELD, f"Edit Transformer.t wdg=2 tap={ratio}").v_pu["b.1"]
+        assert dss_opf.solve(path, vmin=v_pu - 0.005, vmax=v_pu + 0.005).status == status
+
+
+def test_an_autotransformer_gives_its_buses_their_bases(write):
+    script = FEEDER.format(AUTO).replace("Set VoltageBases=[24.9 12.47 4.16]\nCalcVoltageBases", "")
+    buses = dss_opf.read(write(script)).buses.set_index("bus")
+    assert 3**0.5 * buses.base_kv[["s", "a", "b"]].to_numpy() == pytest.approx([24.9, 12.47, 12.47])
 
 
 def test_a_ratio_between_odd_taps_is_refused(write):
@@ -187,8 +199,11 @@ def test_a_capacitors_open_phase_stays_open(write):
     assert dss_opf.validate(path, write(result.script, "set.dss"), vmin=0.9).passed
 
 
-def test_a_capacitor_that_is_open_at_its_far_end_is_no_control(write):
-    result = dss_opf.solve(write(FEEDER.format(BANK) + "Open Capacitor.c 2"), vmin=0.9)
+@pytest.mark.parametrize(
+    "opening", ["Open Capacitor.c 2", "New Fuse.f MonitoredObj=Capacitor.c Action=open"]
+)
+def test_a_capacitor_that_is_opened_by_no_switch_of_its_own_is_no_control(write, opening):
+    result = dss_opf.solve(write(FEEDER.format(BANK) + opening), vmin=0.9)
     assert result.setpoints.empty
     assert any("capacitor.c" in note for note in caveats(result.notes))
 
