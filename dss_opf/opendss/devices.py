@@ -229,6 +229,12 @@ def _generators(dss: Any, generators: Elements) -> tuple[dict[str, ndarray], nda
     kvar = np.where(np.isin(model, (4, 5)), generators.floats("kvar"), kvar)
     var_limits = [generators.floats("minkvar"), generators.floats("maxkvar"), kvar]
     dispatched = _governed(dss, generators, ("gendispatcher", "genlist"))
+    # OpenDSS does not hold a generator to its kVA, so what it gives now is within reach.
+    kva = np.maximum(np.abs(generators.floats("kva")), np.hypot(kw, kvar))
+    # Nor does its default kVA cut into a range of kvar that the script states.
+    stated = np.array(generators.order_set("kva", "mva", "minkvar", "maxkvar")) > 0
+    reach_kvar = (np.abs(var_limits[:2]) * stated[2:]).max(axis=0)
+    kva = np.where(stated[:2].any(axis=0), kva, np.maximum(kva, np.hypot(rated_kw, reach_kvar)))
     return {
         "kw": kw,
         "kvar": kvar,
@@ -236,8 +242,7 @@ def _generators(dss: Any, generators: Elements) -> tuple[dict[str, ndarray], nda
         "kw_max": np.maximum(np.maximum(kw, rated_kw), 0),
         "kvar_min": np.min(var_limits, axis=0),
         "kvar_max": np.max(var_limits, axis=0),
-        # OpenDSS does not hold a generator to its kVA, so what it gives now is within reach.
-        "kva": np.maximum(np.abs(generators.floats("kva")), np.hypot(kw, kvar)),
+        "kva": kva,
         "governed": dispatched | (model == _VOLTAGE_HOLDING),
     }, model
 

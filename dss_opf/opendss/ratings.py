@@ -47,6 +47,10 @@ def read_ratings(dss: Any, elements: Elements, kind: str) -> tuple[ndarray, ndar
     # An element that was given only a normal rating carries at least that in an emergency.
     raised = default[:, 1] & (amps[:, 0] > amps[:, 1])
     amps[raised, 1], default[raised, 1] = amps[raised, 0], default[raised, 0]
+    # And one that was given only an emergency rating carries no more than that at any time.
+    lowered = default[:, 0] & ~default[:, 1] & (amps[:, 1] > 0)
+    lowered &= (amps[:, 0] == 0) | (amps[:, 0] > amps[:, 1])
+    amps[lowered, 0], default[lowered, 0] = amps[lowered, 1], False
     return amps, default & ~placeholder
 
 

@@ -39,6 +39,8 @@ SEASONS = "Set SeasonRating=yes SeasonSignal=season"
         ("Reactor.x bus1=s bus2=a r=0.01 x=0.3", 0, 0, "no rating"),
         ("Reactor.x bus1=s bus2=a lmh=1", 0, 0, "no rating"),
         ("Reactor.x bus1=s bus2=a r=0.01 x=0.3 normamps=250", 250, 250, None),
+        ("Reactor.x bus1=s bus2=a r=0.01 x=0.3 emergamps=250", 250, 250, None),
+        (LINE + "emergamps=250", 250, 250, None),
     ],
 )
 def test_placeholders_are_no_ratings(write, branch, normal, emergency, caveat):
@@ -79,3 +81,12 @@ def test_a_series_changes_season(write):
     # 120 A carry about 2,590 of the load's 3,000 kW.
     assert result.setpoints.kw.tolist() == pytest.approx([0, 0, 415, 415], abs=10)
     assert result.branches.loading.tolist()[2:] == pytest.approx([1, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize(("rating", "kvar"), [("", 900), ("kva=500", 300)])
+def test_a_generators_default_kva_does_not_cut_its_stated_kvar(write, rating, kvar):
+    generator = f"New Generator.g bus1=a kv=12.47 kw=400 pf=1 maxkvar=900 {rating}"
+    table = pd.DataFrame({"element": ["generator.g"], "kw": [400], "kvar": [kvar]})
+    path = write(FEEDER.format(LINE, generator))
+    assert dss_opf.validate(path, table).passed
+    assert not dss_opf.validate(path, table.assign(kvar=kvar + 1)).passed
