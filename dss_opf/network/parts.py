@@ -138,8 +138,9 @@ class Branches:
 
     @property
     def opened(self) -> ndarray:
-        """Which entries of `node` have no admittance."""
-        return np.abs(self.own_siemens) <= OPEN_SIEMENS
+        """Which entries of `node` have no admittance, but for a delta winding's unused neutral."""
+        unused = np.isin(self.kind, WOUND)[self.layout[0]] & (self.node == GROUND)
+        return (np.abs(self.own_siemens) <= OPEN_SIEMENS) & ~unused
 
     def peak_amps(self, amps: ndarray) -> ndarray:
         """Each branch's largest rated current, from the currents into every entry of `node`."""

@@ -19,6 +19,7 @@ NOISE_PU = 1e-8
 SAME_PU = 1e-6
 MAX_ITERATIONS = 80
 MAX_STEP_PU = 0.2
+SUBSTITUTIONS = 500
 
 
 class NoPowerFlow(ArithmeticError):
@@ -73,8 +74,32 @@ def solve_flow(
 ) -> tuple[Flow, Factors]:
     """The power flow and a factorised Jacobian near it. Pass both back in to start warm."""
     try:
-        if start is None:
-            start = factorise(impedance_matrix(grid, loading)[0]).solve(grid.source_current)
+        return _newton(grid, loading, start, factors)
+    except NoPowerFlow:
+        if not len(grid.network.floating):
+            raise
+    # At a star point that nothing holds, Newton's method starts on a fold, and may find no side.
+    return _newton(grid, loading, start, None, SUBSTITUTIONS)
+
+
+def _substituted(grid: Grid, loading: Loading, start: ndarray | None, count: int) -> ndarray:
+    """The voltages after some rounds of OpenDSS's own iteration, on the legs' admittances."""
+    factors = factorise(impedance_matrix(grid, loading)[0])
+    v_pu = factors.solve(grid.source_current) if start is None else start
+    for _ in range(count):
+        step = factors.solve(grid.mismatch(v_pu, Flow.at(grid, loading, v_pu).current))
+        v_pu = v_pu - step
+        if not np.abs(step).max() > SAME_PU:
+            break
+    return v_pu
+
+
+def _newton(
+    grid: Grid, loading: Loading, start: ndarray | None, factors: Factors | None, rounds: int = 0
+) -> tuple[Flow, Factors]:
+    try:
+        if start is None or rounds:
+            start = _substituted(grid, loading, start, rounds)
         flow, previous = Flow.at(grid, loading, start), np.inf
         for _ in range(MAX_ITERATIONS):
             fresh = factors is None

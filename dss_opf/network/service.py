@@ -50,30 +50,50 @@ def feeding_winding_pu(
 ) -> ndarray:
     """For each bus, the rating over its base of the winding that feeds it; infinite if unknown.
 
-    The columns are half of a winding between phases, or else a winding to neutral; and a
-    low-voltage winding to neutral alone. `rated_kv` is given for each entry of `Branches.node`.
+    The columns are half of a winding between phases, or else a winding to neutral; a low-voltage
+    winding to neutral alone; and a low-voltage three-phase winding whose base is another's rating.
+    `rated_kv` is given for each entry of `Branches.node`.
     """
     branch, terminal, _ = branches.layout
     phase = np.isin(branches.node, phase_nodes(nodes, v_pu)) & (branches.node != GROUND)
     _, winding = np.unique(branch * (terminal.max(initial=0) + 1) + terminal, return_inverse=True)
     to_neutral = (branches.phases[branch] == 1) & (np.bincount(winding, phase)[winding] == 1)
-    rated_pu = rated_kv / (2 - to_neutral) / with_ground(base_kv, 1)[branches.node]
+    base_kv = with_ground(base_kv, 1)[branches.node]
+    rated_pu, line_pu = rated_kv / (2 - to_neutral) / base_kv, rated_kv / SQRT3 / base_kv
     # A booster's series winding, say, is rated far from any service.
-    wound = phase & (np.abs(rated_pu - 1) < FARTHEST_WINDING)
+    wound, low = phase & (np.abs(rated_pu - 1) < FARTHEST_WINDING), rated_kv < LOW_VOLTAGE_KV
+    three = phase & low & (branches.phases[branch] == 3) & (np.abs(line_pu - 1) < FARTHEST_WINDING)
+    borrowed = np.isin(base_kv, base_kv[three & (np.abs(line_pu - 1) < SAME_RATING)])
+    columns = (wound, rated_pu), (wound & to_neutral & low, rated_pu), (three & borrowed, line_pu)
     wire = topology.wires(len(nodes), branches)
-    found = np.full((nodes.bus.max() + 1, 2), np.inf)
-    for column, chosen in enumerate((wound, wound & to_neutral & (rated_kv < LOW_VOLTAGE_KV))):
+    found = np.full((nodes.bus.max() + 1, len(columns)), np.inf)
+    for column, (chosen, rating_pu) in enumerate(columns):
         on_wire = np.full((2, len(nodes)), np.inf)
         at = np.minimum(terminal[chosen], 1), wire[branches.node[chosen]]
-        np.minimum.at(on_wire, at, rated_pu[chosen])
+        np.minimum.at(on_wire, at, rating_pu[chosen])
         # A first winding on the same wires belongs, as a rule, to a transformer that they feed.
         primary, secondary = on_wire[:, wire]
         np.minimum.at(
             found[:, column],
             nodes.bus,
-            np.where(np.isfinite(secondary) | column, secondary, primary),
+            np.where(np.isfinite(secondary) | (column > 0), secondary, primary),
         )
     return found
+
+
+def cornered_nodes(nodes: Nodes, v_pu: ndarray, branches: Branches, winding_pu: ndarray) -> ndarray:
+    """The phases of corner-grounded deltas, and high legs, which have √3 per unit to ground.
+
+    A wrong ratio gives as much, but to all three phases or behind a winding to neutral.
+    """
+    high, wire = np.abs(v_pu) > CORNER_PU, topology.wires(len(nodes), branches)
+    phases = phase_nodes(nodes, v_pu)
+    wrong = with_ground(high, False)[phases].all(axis=1) | np.isfinite(winding_pu[:, 1])
+    # A four-wire delta has windings to neutral, and its high leg besides.
+    wrong &= with_ground(high, True)[phases].all(axis=1)
+    on_wrong = np.isin(wire, wire[wrong[nodes.bus]])
+    mixed = (high & ~wrong[nodes.bus]) & (phases != GROUND).all(axis=1)[nodes.bus]
+    return high & (~on_wrong | np.isin(wire, wire[mixed]))
 
 
 def _snapped(rated_pu: ndarray) -> ndarray:
@@ -87,16 +107,17 @@ def nominal_pu(
     nodes: Nodes,
     v_pu: ndarray,
     winding_pu: ndarray,
-    grounded: ndarray,
+    cornered: ndarray,
     node_a: ndarray,
     node_b: ndarray,
 ) -> ndarray:
     """The nominal voltage of each pair over the bus base: 1, √3 between phases, 2 if split.
 
     The kind of service is read from the shape of the sound circuit's voltages `v_pu`, since node
-    numbers do not tell it. `winding_pu` is from `feeding_winding_pu`.
+    numbers do not tell it. `winding_pu` is from `feeding_winding_pu`, and `cornered` marks the
+    grounded ones among `cornered_nodes`.
     """
-    half_pu, single_pu = _snapped(winding_pu).T
+    half_pu, single_pu, three_pu = _snapped(winding_pu).T
     v = with_ground(v_pu)
     bus = nodes.bus[np.maximum(node_a, node_b)]
     phases = v[phase_nodes(nodes, v_pu)][bus]
@@ -107,11 +128,12 @@ def nominal_pu(
     to_neutral = np.minimum(abs(va), abs(vb)) < NEUTRAL_SHARE * np.max([large, abs(va), abs(vb)], 0)
     nominal = np.where(to_neutral, 1.0, SQRT3)
     # On a corner-grounded delta, ground is one of the phases.
-    earthed = with_ground(grounded, True)
-    nominal[to_neutral & (across > CORNER_PU) & earthed[node_a] & earthed[node_b]] = SQRT3
+    corner = with_ground(cornered, False)
+    nominal[to_neutral & (corner[node_a] | corner[node_b])] = SQRT3
     # A winding may be rated above its service, for the drop under load, but is not rated below.
     single = (middle == 0) & (nominal == 1)
     nominal[single] = np.minimum(single_pu[bus[single]], 1)
+    nominal *= np.minimum(three_pu[bus], 1)
 
     # A four-wire delta has two opposed half windings and a high leg at √3 times their voltage.
     high_leg = (small > 0.9 * middle) & (np.abs(large - SQRT3 * middle) < 0.12 * large)

@@ -21,6 +21,8 @@ from dss_opf.opendss.bulk import Elements
 ROUNDING, BALANCE = 1e-12, 2e-3
 # Shunt elements' losses earn a note from this share of all losses.
 NOTABLE = 1e-3
+# A Fault that conducts less than this only ties down a floating part.
+FAULT_SIEMENS = 1e-4
 
 
 def check_balance(dss: Any, branches: Branches, volts: ndarray, drawn_kva: ndarray) -> list[str]:
@@ -55,7 +57,8 @@ def check_balance(dss: Any, branches: Branches, volts: ndarray, drawn_kva: ndarr
             f"devices take {taken_kw:.4f} kW. Look for a device that is opened, or whose neutral "
             "has no path to ground."
         )
-    return _shunt_notes(branches, losses_kw * elements.shunts(), np.abs(losses_kw).sum())
+    shunt_kw = losses_kw * elements.shunts()
+    return [*_shunt_notes(branches, shunt_kw, np.abs(losses_kw).sum()), *_faults(branches, volts)]
 
 
 def _shunt_notes(branches: Branches, shunt_kw: ndarray, all_kw: float) -> list[str]:
@@ -66,6 +69,14 @@ def _shunt_notes(branches: Branches, shunt_kw: ndarray, all_kw: float) -> list[s
             f"The losses include {shunt_kw.sum():.4g} kW in shunt elements, which OpenDSS's own "
             f"total leaves out: {listing(branches.name[lossy])}."
         )
-    if len(faults := branches.name[lossy & (branches.kind == "fault")]):
-        notes.append(Caveat(f"The circuit is faulted: {listing(faults)}. Disable it if unmeant."))
     return notes
+
+
+def _faults(branches: Branches, volts: ndarray) -> list[str]:
+    """A caveat on the Fault elements that conduct."""
+    live = ~branches.opened & (with_ground(volts)[branches.node] != 0)
+    live &= np.abs(branches.own_siemens) > FAULT_SIEMENS
+    rows = np.unique(branches.layout[0][live])
+    names = branches.name[rows[branches.kind[rows] == "fault"]]
+    words = f"The circuit is faulted: {listing(names)}. Disable it if unmeant."
+    return [Caveat(words)] if len(names) else []

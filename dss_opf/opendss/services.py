@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import listing
-from dss_opf.network import service
+from dss_opf.network import service, topology
 from dss_opf.network.parts import (
     GROUND,
     Branches,
@@ -41,6 +41,7 @@ class Services:
     sound_v_pu: ndarray  # as if nothing were faulted, open or drifting
     winding_pu: ndarray  # from `service.feeding_winding_pu`
     grounded: ndarray  # in the sound circuit
+    cornered: ndarray  # phases that have the line voltage to ground
     roots: ndarray
     sources: tuple[Source, ...]
 
@@ -64,12 +65,13 @@ class Services:
         rated_kv = branch_reader.of_windings(dss, branches, "kvs")
         winding_pu = service.feeding_winding_pu(nodes, base_kv, sound, branches, rated_kv)
         grounded = branch_reader.grounded_nodes(mended, sources, len(nodes))
-        return cls(nodes, branches, v_pu, sound, winding_pu, grounded, roots, sources)
+        cornered = grounded & service.cornered_nodes(nodes, sound, branches, winding_pu)
+        return cls(nodes, branches, v_pu, sound, winding_pu, grounded, cornered, roots, sources)
 
     def nominal_pu(self, node_a: ndarray, node_b: ndarray) -> ndarray:
         """The nominal voltage across each pair, over its bus's base."""
         return service.nominal_pu(
-            self.nodes, self.sound_v_pu, self.winding_pu, self.grounded, node_a, node_b
+            self.nodes, self.sound_v_pu, self.winding_pu, self.cornered, node_a, node_b
         )
 
     def live(self, node_a: ndarray, node_b: ndarray) -> ndarray:
@@ -83,6 +85,12 @@ class Services:
         grounded = branch_reader.grounded_nodes(self.branches, self.sources, count)
         ends = np.array([node_a, node_b])
         tied = supplied | with_ground(grounded, True)
+        # So is one on an open neutral, through which the other phases' devices still feed it.
+        wired = branch_reader.wired_groups(self.branches, self.sources, count)
+        fed = (supplied[ends] & ~tied[ends[::-1]]).ravel()
+        star, wire = wired[ends[::-1].ravel()[fed]], topology.wires(count, self.branches)
+        links = np.unique([star, wire[ends.ravel()[fed]]], axis=1)
+        tied |= np.bincount(links[0], minlength=count + 1)[wired] > 1
         return live | (supplied[ends].any(axis=0) & tied[ends].all(axis=0))
 
     def bus_pairs(self) -> Pairs:

@@ -22,6 +22,8 @@ SQRT3 = 3**0.5
 _LISTED_MARGIN = 0.1
 # Levels this close are the same, as 12.47 kV and √3 × 7.2 kV are.
 _SAME_MARGIN = 0.01
+# No tap or drop takes a voltage this far from its rating, so the rating itself may be wrong.
+_FAR_MARGIN = 0.3
 # A node below this share of its bus's highest voltage is a neutral.
 _NEUTRAL_SHARE = 0.3
 # A node between these shares of it may be faulted, fed back or adrift.
@@ -122,7 +124,7 @@ def mend_bases(dss: Any, script: Script) -> tuple[list[str], list[str]]:
                 or buses.names[bus] in script.facts.buses_with_set_base
                 or (
                     script.facts.lists_bases
-                    and abs(old[bus] / level - 1) > margin
+                    and abs(old[bus] / level - 1) > (_FAR_MARGIN if exact else margin)
                     and _fits_better(buses, bus, old[bus], base)
                 )
             ):
@@ -150,7 +152,7 @@ def _look_right(dss: Any) -> bool:
         return False
     listed = np.unique([kv for kv in dss.Settings.VoltageBases() if kv > 0])
     rise = listed[1:] / listed[:-1] - 1
-    if ((rise > _SAME_MARGIN) & (rise < 2 * _LISTED_MARGIN)).any():
+    if ((rise > _SAME_MARGIN) & (rise < _FAR_MARGIN)).any():
         return False
     for source in dss.Vsources:
         level_kv = _source_level_kv(source)
@@ -195,7 +197,11 @@ def _transformers(buses: _Buses) -> Iterator[list[_Winding]]:
     for class_name in ("transformer", "autotrans"):
         for nodes in buses.terminals(class_name):
             ratings = dss.Properties.Value("kVs").strip("[] ").replace(",", " ").split()
-            single = dss.CktElement.NumPhases() == 1
+            phases = dss.CktElement.NumPhases()
+            single = phases == 1
+            if class_name == "autotrans":
+                # The rest of its first terminal is the series winding's far end.
+                nodes[0, phases:] = 0
             yield [
                 _Winding(
                     buses.of_node[ends.max()],

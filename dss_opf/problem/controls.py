@@ -149,6 +149,9 @@ def build_units(network: Network, study: Study, chosen: dict[str, ElementOptions
     if chosen:
         names = network.devices.name[rows]
         rows = rows[np.array([not (n in chosen and chosen[n].exclude) for n in names], bool)]
+    # Only its voltage band holds a drifting star point in OpenDSS, and a setpoint widens that.
+    adrift = [row for row in network.floating if network.devices.name[row] not in chosen]
+    rows = rows[~np.isin(rows, adrift)]
     devices = network.devices.take(rows)
     load, pv = devices.kind == "load", devices.kind == "pvsystem"
     kw_floor, kvar_floor = study.min_load_share * devices.kw, study.min_load_share * devices.kvar

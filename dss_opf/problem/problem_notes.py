@@ -6,6 +6,7 @@ import numpy as np
 
 from dss_opf.errors import listing
 from dss_opf.network.adjustable import Capacitor, Tap
+from dss_opf.network.curves import ABOVE_MAX, NORMAL
 from dss_opf.notes import Caveat
 from dss_opf.problem.controls import control_of
 from dss_opf.problem.hosting import HostingStudy
@@ -13,6 +14,9 @@ from dss_opf.problem.problem import Problem, chosen_options
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
 from dss_opf.problem.unused_options import unused_options
+
+# A nominal voltage this many times a device's own is another service's.
+OVERVOLTED = 1.3
 
 
 def problem_notes(problem: Problem, study: Study) -> list[str]:
@@ -23,6 +27,7 @@ def problem_notes(problem: Problem, study: Study) -> list[str]:
 def option_notes(problem: Problem, study: Study) -> list[str]:
     """Those of the notes that hold for setpoints which were given, too."""
     caveats = [*unused_options(problem, study), *_ratings(problem, study), *_limited(problem)]
+    caveats += _overvolted(problem)
     return [*map(Caveat, caveats), *_seasons(problem, study)]
 
 
@@ -55,6 +60,10 @@ def _unmoved(problem: Problem, study: Study) -> list[str]:
         words = f"These stay as they are, locked by MaxTapChange=0 or opened: {listing(locked)}."
         all_locked = any(control_of(name) in missing or name in chosen for name in locked)
         notes.append(Caveat(words) if all_locked else words)
+    adrift = np.setdiff1d(network.floating, units.device)
+    if drifting := [n for n in network.devices.name[adrift] if control_of(n) in study.control]:
+        words = "These get no setpoint, as OpenDSS seldom converges with one while their star point"
+        notes.append(Caveat(f"{words} drifts: {listing(drifting)}."))
     held = [n for n, o in chosen.items() if not o.exclude and control_of(n) not in study.control]
     if held:
         words = f"These have a table, but --control does not name their kind: {listing(held)}."
@@ -72,6 +81,12 @@ def _ratings(problem: Problem, study: Study) -> list[str]:
         notes.append(
             f"The script gives these lines no {'EmergAmps' if emergency else 'NormAmps'}, so they "
             f"are held to OpenDSS's default of {600 if emergency else 400} A: {listing(names)}."
+        )
+    if len(autos := branches.name[limited[branches.kind[limited] == "autotrans"]]):
+        notes.append(
+            "OpenDSS rates an autotransformer by its kVA over the series winding's voltage, which "
+            f"allows more than that kVA through it: {listing(autos)}. Lower its NormHkVA and "
+            "EmergHkVA if its kVA is the throughput."
         )
     unrated = branches.in_series.copy()
     unrated[limited] = False
@@ -107,19 +122,36 @@ def _limited(problem: Problem) -> list[str]:
     ]
 
 
+def _overvolted(problem: Problem) -> list[str]:
+    """Impedances have no Vmaxpu to be outside of, so nothing else would tell of this."""
+    network, legs = problem.network, problem.network.legs
+    terms = network.curves.coefficients
+    impedance = (terms[:, ABOVE_MAX] == terms[:, NORMAL]).all(axis=(1, 2))
+    wrong = legs.live & impedance & (legs.nominal_pu > OVERVOLTED * legs.rated_pu)
+    names = np.unique(network.devices.name[legs.device[wrong]])
+    if not len(names):
+        return []
+    return [
+        f"These are connected across far more than their own kV, and draw far more than their kW: "
+        f"{listing(names)}. The limits go by the bus's nominal voltage. Check their nodes and kV."
+    ]
+
+
 def narrowing(problem: Problem, *, to_refute: bool = False) -> str:
     """Why the positions are not all that the devices can take, so that no proof covers those.
 
     A bank's steps close in order, as under a CapControl. But before it is said that the limits
     cannot be met at all, which is `to_refute` them, any other order counts too, and so does a tap
-    that the script has put between positions.
+    that the script has put between positions. With an odd number of steps that always counts,
+    since a RegControl that starts at 1.0 moves between the positions until it meets an end.
     """
     branches = problem.network.branches
     for name in problem.dial_elements:
         element = problem.network.adjustable[name]
         if isinstance(element, Tap) and element.one_of_several:
             return f"only one of the tap changers of {name} is moved"
-        if isinstance(element, Tap) and to_refute and not element.on_position:
+        between = isinstance(element, Tap) and not element.on_position
+        if isinstance(element, Tap) and between and (to_refute or element.steps % 2):
             return f"{name} stands at a tap of {element.ratio:g}, which is none of them"
         if isinstance(element, Capacitor) and element.unequal:
             stands = branches.admittance_siemens(element.branch)

@@ -56,6 +56,30 @@ CASES = {
         "",
         {"1.0": 120},
     ),
+    "three phases on a 220 V base": (
+        WYE.replace("0.48", "0.208") + STREET,
+        "0.22",
+        "",
+        {"1.0": 120.09, "1.2": 208},
+    ),
+    "tapped down to another level": (
+        WYE + "~ taps=[1 0.88]\n",
+        "0.48 0.416",
+        "",
+        {"1.0": 277.13},
+    ),
+    "a wrong ratio, which is no grounded corner": (
+        WYE.replace("[12.47", "[7.2") + "New Line.x bus1=b.1 bus2=c.1 phases=1\n",
+        "0.48",
+        "",
+        {"1.0": 277.13, "1.2": 480},
+    ),
+    "a wrong ratio on one phase": (
+        "New Transformer.t phases=1 buses=[m.1.2 b.1.0] kvs=[7.2 0.277] kvas=[25 25]\n",
+        "0.48",
+        "",
+        {"1.0": 277.13},
+    ),
     "bases that lie close": (
         WYE.replace("0.48", "0.208") + STREET + "Edit Vsource.source pu=1.05\n",
         "0.22 0.208",
@@ -88,9 +112,46 @@ LATERAL = "New Load.lateral bus1=m.1 phases=1 kv=7.2 kw=900\n"
 @pytest.mark.parametrize("elements", [DELTA + "New {} bus1=b", WYE + "New {} bus1=b.1.2.3.4"])
 def test_a_star_point_that_only_drifts_is_not_judged(write, elements):
     pv = elements.format("PVSystem.p kv=0.48 pmpp=100 kva=120 vminpu=0.5 vmaxpu=1.5")
-    result = dss_opf.solve(write(f"{SOURCE}{LATERAL}{pv}\n{BASES}"), control="none")
-    assert result.validation.passed
+    result = dss_opf.solve(write(f"{SOURCE}{LATERAL}{pv}\n{BASES}"))
+    assert result.status == "feasible"
+    assert any("pvsystem.p" in note and "no setpoint" in note for note in caveats(result.notes))
     assert any("pvsystem.p" in note and "delta" in note for note in caveats(result.notes))
+
+
+def test_a_constant_power_load_whose_star_point_drifts_has_a_power_flow(write):
+    loads = "New Load.w bus1=b kv=0.48 kw=100\nNew Load.e bus1=b.1.2 phases=1 kv=0.48 kw=30\n"
+    path = write(f"{SOURCE}{DELTA}{loads}{BASES}")
+    result = dss_opf.solve(path, control="none")
+    assert result.validation.passed
+    # OpenDSS's voltages to ground jitter here, so it gets no tighter tolerance than its own.
+    plain = Plain(path, "Set MinIterations=200 MaxIterations=400")
+    assert result.objective == pytest.approx(plain.losses_kw, rel=1e-5)
+
+
+def test_a_load_that_an_open_neutral_starves_is_judged(write):
+    small = "New Load.small bus1=b.2.4 phases=1 kv=0.277 kw=2 model=2\n"
+    result = dss_opf.solve(write(f"{SOURCE}{FOUR_WIRES}{small}{BASES}Open Line.lv 1 4"))
+    broken = {(each.kind, each.element) for each in result.validation.violations}
+    assert broken == {("vmin", "load.big"), ("vmax", "load.small")}
+    assert not any("unserved" in note for note in result.notes)
+
+
+def test_a_delta_winding_is_not_named_as_open(write):
+    lost = "New Load.d bus1=b kv=0.48 kw=10\nNew Load.lost bus1=b.5 phases=1 kv=0.277 kw=10\n"
+    (note,) = caveats(dss_opf.read(write(f"{SOURCE}{WYE}{lost}{BASES}")).notes)[:1]
+    assert "unserved" in note and "transformer.t" not in note
+
+
+@pytest.mark.parametrize(
+    ("element", "words"),
+    [
+        ("Load.x bus1=b.1.2 phases=1 kv=0.277 kw=1 model=2", "far more than their own kV"),
+        ("Fault.x bus1=m.1 phases=1 r=1e-6", "faulted: fault.x"),
+    ],
+)
+def test_what_no_limit_shows_leads_the_verdict(write, element, words):
+    path = write(f"{SOURCE}{WYE}New Load.d bus1=b kv=0.48 kw=10\nNew {element}\n{BASES}")
+    assert any(words in note for note in caveats(dss_opf.solve(path, method="local").notes))
 
 
 @pytest.mark.parametrize(
