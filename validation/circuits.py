@@ -69,10 +69,16 @@ def _alone(function: Callable[..., Any], *arguments: Any, timeout_s: float) -> A
 
 def references(copy: Path, timeout_s: float) -> list[Solved]:
     """What EPRI's engine and ours make of a script."""
-    commands, results = [f'Redirect "{copy}"', *engines.TIGHT], []
+    redirect, results = [f'Redirect "{copy}"'], []
     for engine in (engines.in_epri, engines.in_ours):
         try:
-            results.append(_alone(engine, str(copy.parent), commands, timeout_s=timeout_s))
+            # A script that sets its base frequency late solves on a second run.
+            for runs in (1, 2):
+                commands = [*redirect * runs, *engines.TIGHT]
+                solved = _alone(engine, str(copy.parent), commands, timeout_s=timeout_s)
+                if solved.volts or solved.error:
+                    break
+            results.append(solved)
         except NoAnswerError as error:
             results.append(Solved(error=str(error)))
     return results

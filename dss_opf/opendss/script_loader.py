@@ -229,6 +229,12 @@ class Loader:
         for phase, word in enumerate(words[: len(_CLOSED)]):
             if word[0] in "oc" or (word[0] == "t" and kind in ("relay", "recloser")):
                 states[phase] = word[0] != "c"
+                if (kind, word[0]) == ("recloser", "t"):
+                    self._warn(
+                        "trip",
+                        f"{control} has {name}={word}, which is read as open. "
+                        "The C++ build of EPRI's OpenDSS ignores it. Write open",
+                    )
             else:
                 self._warn(
                     "word",

@@ -99,6 +99,7 @@ AS_MEANT = [
     (f"{PV} kvar=-400 kvarlimit=100", f"{PV} kvar=-100", "read as kvarmax"),
     ("New Relay.r line.tie 1 phcurve=very_inv phpickup=500", "", "read as phasecurve"),
     ("New SwtControl.s line.tie 1 state=[open closed open]", f"{OPEN} 1\n{OPEN} 3", "each phase"),
+    ("New Recloser.r line.tie 1 action=trip", OPEN, "read as open"),
     ("BatchEdit Load..* kw=100 where kw=1500", "Edit Load.e kw=100", ""),
     ("Set Algorithm=NCIM", "", "the normal method is used"),
     ("New FMonitor.m element=line.l1\n~ nodes=3", "", "Skipped.*fmonitor"),
