@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from dss_opf.problem.hosting import HostingStudy
+from dss_opf.pipeline.stages import Progress, Stages
+from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
 from dss_opf.report import (
@@ -27,10 +28,8 @@ from dss_opf.studies.outcome import FORMAT, Outcome, versions
 from dss_opf.studies.review import Review
 from dss_opf.studies.series.job import prepare_job
 from dss_opf.studies.series.outcome import SeriesOutcome
-from dss_opf.studies.series.run import run_job
-from dss_opf.studies.series.totals import conclude
+from dss_opf.studies.series.run import run_series
 from dss_opf.studies.solve import solve_study
-from dss_opf.studies.stages import Progress, Stages
 from dss_opf.studies.validation import validate_setpoints
 
 
@@ -121,8 +120,8 @@ def _series(
     with stages("import"):
         job = prepare_job(read_for(feeder, settings), settings)
     store = PartFolder(job, out, restart)
-    notes = run_job(job, store, progress)
-    return SeriesResult(**vars(conclude(job, store, notes, stages.seconds)))
+    outcome = run_series(job, store, lambda other: PartFolder(other, None, False), stages)
+    return SeriesResult(**vars(outcome))
 
 
 def validate(

@@ -1,4 +1,4 @@
-"""The one error that bad input raises."""
+"""The error that bad input raises, and the one that a numerical failure does."""
 
 from __future__ import annotations
 
@@ -21,6 +21,10 @@ class InputError(ValueError):
         self.file = file
         self.line = line
         self.element = element
+
+
+class NoPowerFlow(ArithmeticError):
+    """The iteration found no solution, or the network's equations are singular."""
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

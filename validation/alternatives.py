@@ -23,7 +23,6 @@ import dss_opf
 from dss_opf.opendss.replay import open_replay
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.study import Study
-from dss_opf.verify.judge import limit_values
 from validation.feeders import Expected, copy_studies, expected
 from validation.measure import median_seconds, show
 
@@ -98,7 +97,7 @@ def slsqp(script: Path, known: Expected) -> list[str]:
         def run(x: bytes) -> tuple[float, np.ndarray]:
             kva = (np.frombuffer(x) * size).view(complex)
             reading = replay.run(problem.setpoints(kva, {}))
-            room = -100 * problem.limits.excess(limit_values(problem, reading))
+            room = -100 * problem.limits.excess(problem.limits.values(reading))
             cost = problem.objective.value(reading.losses_kw, reading.source_kva, kva)
             return cost / units.kva.mean(), np.append(room, 1 - np.abs(kva / units.kva) ** 2)
 

@@ -15,7 +15,8 @@ import cvxpy as cp
 import dss_models
 import dss_opf
 from dss_opf.problem.problem import Problem, build_problem
-from dss_opf.problem.study import Study, load_study
+from dss_opf.problem.study import Study
+from dss_opf.problem.study_file import load_study
 from dss_opf.solvers.relaxation import Relaxation, relax
 from dss_opf.solvers.relaxation.layout import Layout
 from dss_opf.solvers.relaxation.program import Program

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from dss_opf import text
 
 if TYPE_CHECKING:
-    from dss_opf.studies.stages import Progress
+    from dss_opf.pipeline.stages import Progress
 
 LOG_INTERVAL_SECONDS = 10.0
 

@@ -5,25 +5,17 @@ from typing import Annotated, Any
 
 import typer
 
-from dss_opf.cli.options import (
-    CONTROLS,
-    INSTANT,
-    LIMITS,
-    OBJECTIVE,
-    STUDY,
-    TABLES,
-    FeederArgument,
-    Json,
-    Out,
-    Quiet,
-    StudyFile,
-    with_flags,
-)
+from dss_opf.cli.options import FeederArgument, Json, Out, Quiet, StudyFile, Verbose, with_flags
 from dss_opf.cli.terminal import run
+from dss_opf.problem.study import Study
 
 
 def inspect(
-    feeder: FeederArgument, out: Out = None, as_json: Json = False, quiet: Quiet = False
+    feeder: FeederArgument,
+    out: Out = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
 ) -> None:
     """Show what a feeder holds, and check its import against OpenDSS.
 
@@ -34,16 +26,17 @@ def inspect(
     from dss_opf import api
     from dss_opf.report.inspection_report import FILES
 
-    run(lambda _: api.inspect(feeder), FILES, out, as_json, quiet)
+    run(lambda _: api.inspect(feeder), FILES, out, as_json, quiet, verbose)
 
 
-@with_flags(STUDY, without=("decimal", "dates"))
+@with_flags(Study)
 def solve(
     feeder: FeederArgument,
     study: StudyFile = None,
     out: Out = None,
     as_json: Json = False,
     quiet: Quiet = False,
+    verbose: Verbose = False,
     **options: Any,
 ) -> None:
     """Find optimal setpoints, and have OpenDSS confirm them.
@@ -61,17 +54,11 @@ def solve(
         out,
         as_json,
         quiet,
+        verbose,
     )
 
 
-@with_flags(
-    LIMITS,
-    INSTANT,
-    CONTROLS,
-    OBJECTIVE,
-    TABLES,
-    without=("control", "fair_curtailment", "dates"),
-)
+@with_flags(Study)
 def validate(
     feeder: FeederArgument,
     setpoints: Annotated[
@@ -81,6 +68,7 @@ def validate(
     out: Out = None,
     as_json: Json = False,
     quiet: Quiet = False,
+    verbose: Verbose = False,
     **options: Any,
 ) -> None:
     """Have OpenDSS judge anybody's setpoints.
@@ -98,4 +86,5 @@ def validate(
         out,
         as_json,
         quiet,
+        verbose,
     )

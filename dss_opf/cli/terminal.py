@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import io
+import logging
 import os
 import shutil
 import sys
@@ -18,8 +19,8 @@ from dss_opf import text
 from dss_opf.errors import InputError
 
 if TYPE_CHECKING:
+    from dss_opf.pipeline.stages import Progress
     from dss_opf.report.story import Story
-    from dss_opf.studies.stages import Progress
 
 NOT_CONFIRMED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 WIDEST = 100
@@ -31,6 +32,7 @@ def run(
     out: Path | None,
     as_json: bool,
     quiet: bool,
+    verbose: bool,
     *,
     resumes: bool = False,
 ) -> None:
@@ -42,7 +44,12 @@ def run(
 
     try:
         # Whatever a library prints must not end up among the JSON.
-        with claimed(out), watching(quiet) as progress, redirect_stdout(sys.stderr):
+        with (
+            _logging(verbose),
+            claimed(out),
+            watching(quiet or verbose) as progress,
+            redirect_stdout(sys.stderr),
+        ):
             if out is not None:
                 OutputFolder(out).check(files)
             result = work(progress)
@@ -58,6 +65,26 @@ def run(
     elif not quiet:
         _print(_told(story, out))
     sys.exit(0 if story.confirmed else NOT_CONFIRMED)
+
+
+class _LogFormat(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return text.for_terminal(f"{record.relativeCreated / 1000:8.2f} s  {record.getMessage()}")
+
+
+@contextmanager
+def _logging(verbose: bool) -> Iterator[None]:
+    logger, handler = logging.getLogger("dss_opf"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    if verbose:
+        handler.setFormatter(_LogFormat())
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _told(story: Story, out: Path | None) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -42,6 +43,13 @@ class Curves:
             bend = bend * gate + 2 * slope * gate_slope + value * gate_bend
             value, slope = value * gate, slope * gate + value * gate_slope
         return value, slope, bend
+
+    @cached_property
+    def jumps(self) -> ndarray:
+        """(legs, 2): whether the power jumps at Vminpu, and at Vmaxpu, as in models 3, 4 and 6."""
+        edges = np.maximum(self.edges[:, 1:].T, 1e-3)
+        sides = [[self.evaluate(v * (1 + by))[0] for by in (-1e-9, 1e-9)] for v in edges]
+        return np.array([np.abs(above - below).max(axis=1) > 1e-5 for below, above in sides]).T
 
     def take(self, legs: ndarray) -> Curves:
         """The curves of some legs."""

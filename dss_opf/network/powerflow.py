@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
+from dss_opf.errors import NoPowerFlow
 from dss_opf.network.grid import Grid
 from dss_opf.network.parts import Loading
 from dss_opf.network.realform import Factors, Sparse, factorise, real_diagonal
@@ -20,10 +21,6 @@ SAME_PU = 1e-6
 MAX_ITERATIONS = 80
 MAX_STEP_PU = 0.2
 SUBSTITUTIONS = 500
-
-
-class NoPowerFlow(ArithmeticError):
-    """The iteration found no solution."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,29 +94,26 @@ def _substituted(grid: Grid, loading: Loading, start: ndarray | None, count: int
 def _newton(
     grid: Grid, loading: Loading, start: ndarray | None, factors: Factors | None, rounds: int = 0
 ) -> tuple[Flow, Factors]:
-    try:
-        if start is None or rounds:
-            start = _substituted(grid, loading, start, rounds)
-        flow, previous = Flow.at(grid, loading, start), np.inf
-        for _ in range(MAX_ITERATIONS):
-            fresh = factors is None
-            if factors is None:
-                factors = factorise(flow.jacobian())
-            step = factors.solve(grid.mismatch(flow.v_pu, flow.current).view(float)).view(complex)
-            # The legs' voltages count in full; an ungrounded system's common mode is far noisier.
-            size = max(np.abs(grid.legs @ step).max(initial=0), 1e-4 * np.abs(step).max())
-            if not np.isfinite(size):
-                break
-            slow = size > 0.25 * previous
-            if size < TOLERANCE_PU or (slow and size < NOISE_PU):
-                return Flow.at(grid, loading, flow.v_pu - step), factors
-            if slow and not fresh:
-                factors = None
-                continue
-            damping = min(1.0, MAX_STEP_PU / size) * (0.5 if size > previous else 1.0)
-            flow, previous = Flow.at(grid, loading, flow.v_pu - damping * step), size
-    except RuntimeError as error:  # SuperLU's word for a singular matrix
-        raise NoPowerFlow(str(error)) from error
+    if start is None or rounds:
+        start = _substituted(grid, loading, start, rounds)
+    flow, previous = Flow.at(grid, loading, start), np.inf
+    for _ in range(MAX_ITERATIONS):
+        fresh = factors is None
+        if factors is None:
+            factors = factorise(flow.jacobian())
+        step = factors.solve(grid.mismatch(flow.v_pu, flow.current).view(float)).view(complex)
+        # The legs' voltages count in full; an ungrounded system's common mode is far noisier.
+        size = max(np.abs(grid.legs @ step).max(initial=0), 1e-4 * np.abs(step).max())
+        if not np.isfinite(size):
+            break
+        slow = size > 0.25 * previous
+        if size < TOLERANCE_PU or (slow and size < NOISE_PU):
+            return Flow.at(grid, loading, flow.v_pu - step), factors
+        if slow and not fresh:
+            factors = None
+            continue
+        damping = min(1.0, MAX_STEP_PU / size) * (0.5 if size > previous else 1.0)
+        flow, previous = Flow.at(grid, loading, flow.v_pu - damping * step), size
     raise NoPowerFlow("the power flow does not converge")
 
 

@@ -9,6 +9,8 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from dss_opf.errors import NoPowerFlow
+
 Sparse = Any  # a SciPy sparse array
 Factors = Any  # SuperLU's
 
@@ -44,6 +46,13 @@ def hermitian_part(matrix: Sparse) -> Sparse:
 
 def factorise(matrix: Sparse) -> Factors:
     """Sparse LU, tuned for a matrix with a network's near-tree pattern."""
-    return splu(
-        matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1
-    )
+    try:
+        return splu(
+            matrix.tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.01,
+            relax=1,
+            panel_size=1,
+        )
+    except RuntimeError as error:  # SuperLU's word for a singular matrix
+        raise NoPowerFlow(str(error)) from error

@@ -12,6 +12,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
+from dss_opf.errors import NoPowerFlow
 from dss_opf.network import topology
 from dss_opf.network.parts import GROUND, Branches, Source, with_ground
 from dss_opf.network.realform import factorise
@@ -98,6 +99,6 @@ def no_load_volts(
     try:
         leak = sparse.eye_array(len(fed)) * _LEAK_SIEMENS
         found[fed] = factorise(y[fed][:, fed] + leak).solve(amps[fed])
-    except RuntimeError:  # SuperLU's word for a singular matrix
+    except NoPowerFlow:
         return volts
     return found

@@ -19,7 +19,7 @@ from dss_opf.opendss.clock import clock_options
 from dss_opf.opendss.commands import stood_for
 from dss_opf.opendss.control_state import restoring_commands
 from dss_opf.opendss.positions import steps_closed, tap_ratio
-from dss_opf.opendss.precision import Reached, converge, tolerance_command
+from dss_opf.opendss.precision import Reached, converge, start_from, tolerance_command
 from dss_opf.opendss.process import remote
 from dss_opf.opendss.profiles import Profile, profile_commands
 from dss_opf.opendss.replay import Reading, Replay, loaded
@@ -61,6 +61,8 @@ class Playback:
         self.played = 0
         self.unsettled = False  # whether the controls were still moving when the last step ended
         self._prepared = False
+        # The voltages, and the batteries' energy and state, before the last `run`.
+        self._earlier: tuple[ndarray, tuple[ndarray, ndarray] | None] = np.zeros(0), None
         # `Set Mode` resets the controls, so what they have done is put back after it.
         restoring, off = restoring_commands(dss), dss.Solution.ControlMode() == _CONTROLS_OFF
         mode = f"Set Mode={programme.mode} Number=1 StepSize={programme.step_s:.15g}s"
@@ -141,9 +143,25 @@ class Playback:
     def run(self, setpoints: Setpoints, batteries: Sequence[str] = ()) -> PlayedStep:
         """Play the next step with these setpoints, and follow the energy in some batteries."""
         before_kwh = self.stored_kwh(batteries)
+        self._earlier = node_volts(self.dss), self._battery_states()
         self.replay.apply(setpoints)
         reading, lines = self.replay.read(self.solve()), self.replay.value_lines
         return PlayedStep(reading, self.unsettled, before_kwh, self.stored_kwh(batteries), lines)
+
+    def _battery_states(self) -> tuple[ndarray, ndarray] | None:
+        batteries = self._batteries
+        return (batteries.floats("kwhstored"), batteries.ints("state")) if len(batteries) else None
+
+    def rewind(self) -> None:
+        """Undo the last `run` of a circuit whose controls are frozen."""
+        volts, batteries = self._earlier
+        if batteries is not None:
+            stored = zip(self._batteries.names, batteries[0].tolist(), strict=True)
+            self.replay.circuit.run(f"Edit {for_dss(n)} kWhStored={kwh:.17g}" for n, kwh in stored)
+            self._batteries.set_ints("state", batteries[1])
+        self.set_clock(self.played - 1)
+        if len(volts) == self.dss.Circuit.NumNodes() and np.isfinite(volts).all():
+            start_from(self.dss, volts)
 
     def solve(self) -> bool:
         """Play the next step, and say whether it converged."""

@@ -118,6 +118,12 @@ def _iterated(dss: Any, volts: ndarray) -> ndarray:
     return _solved(dss)
 
 
+def start_from(dss: Any, volts: ndarray) -> None:
+    """Have the next solve start its iteration from these node voltages."""
+    _node_array(dss, dss.YMatrix.VVector())[1:] = volts
+    dss.YMatrix.SolutionInitialized(True)
+
+
 def _node_array(dss: Any, pointer: Any) -> ndarray:
     """One of the engine's own arrays, in which ground comes first."""
     return np.frombuffer(ffi.buffer(pointer, 16 * (dss.Circuit.NumNodes() + 1)), complex)

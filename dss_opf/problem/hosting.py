@@ -1,59 +1,24 @@
-"""A hosting study: its options, and the problem of fitting new PV at some sites."""
+"""The problem of fitting new PV at some sites."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy import ndarray
-from pydantic import BeforeValidator, Field, model_validator
 
 from dss_opf.network.feeder import Network
 from dss_opf.problem.controls import Dial, Units
 from dss_opf.problem.hosting_sites import Site, with_sites
-from dss_opf.problem.limits import TOLERANCE, Limits, build_limits
+from dss_opf.problem.hosting_study import HostingStudy
+from dss_opf.problem.limits.base import TOLERANCE, Measured
+from dss_opf.problem.limits.table import Limits, build_limits
 from dss_opf.problem.matching import resolve
 from dss_opf.problem.objectives import Objective, Terms
 from dss_opf.problem.problem import Problem, build_problem
-from dss_opf.problem.study import Lower, PowerFactor, Study
 
 # A kW of losses counts this much against a kW of new PV: enough to settle idle controls.
 LOSS_WEIGHT = 1e-3
-
-
-def _names(value: Any) -> tuple[str, ...]:
-    items = value if isinstance(value, list | tuple | set) else [value]
-    if not all(isinstance(item, str | int) for item in items):
-        raise ValueError("give a list of bus names")
-    words = [word.strip().lower() for item in items for word in str(item).split(",")]
-    if not any(words):
-        raise ValueError("name a bus, or leave the option out for all of them")
-    return tuple(dict.fromkeys(word for word in words if word))
-
-
-class HostingStudy(Study):
-    """Everything that a hosting study can be told."""
-
-    at: Annotated[tuple[str, ...], BeforeValidator(_names)] | None = None
-    max_kw: Annotated[float, Field(ge=0.01, le=1e7)] | None = None
-    new_power_factor: Annotated[PowerFactor, Field(ge=0.1)] = 0.9
-    sharing: Annotated[Literal["proportional", "equal"], Lower] = "proportional"
-    tolerate: Annotated[float, Field(gt=0, le=0.1)] | None = None
-
-    @model_validator(mode="after")
-    def _can_be_done(self) -> Self:
-        if self.local_controls == "live":
-            raise ValueError(
-                "Hosting cannot take --local-controls live: PV changes faster than taps do, so "
-                "the feeder's own controls are held. Use --local-controls frozen"
-            )
-        if self.method in ("bfm", "bim"):
-            raise ValueError(
-                f"Hosting cannot take --method {self.method}: a relaxation is not exact when "
-                "output is maximised. Use --method local"
-            )
-        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +30,10 @@ class Host:
     units: Units
     dials: tuple[Dial, ...]
     size_kva: float
-    v_pu: ndarray
-    amps: ndarray
-    source_kw: float
+    before: Measured
 
     @classmethod
-    def of(
-        cls, network: Network, study: HostingStudy, v_pu: ndarray, amps: ndarray, source_kw: float
-    ) -> Host:
+    def of(cls, network: Network, study: HostingStudy, before: Measured) -> Host:
         """Existing PV keeps its output, unless the study file gives it a range of kW."""
         problem = build_problem(network, study)
         units = problem.units
@@ -98,7 +59,7 @@ class Host:
             shares_curtailment=units.shares_curtailment & ~held,
         )
         size_kva = problem.limits.size_kva
-        return cls(network, study, units, problem.dials, size_kva, v_pu, amps, source_kw)
+        return cls(network, study, units, problem.dials, size_kva, before)
 
     def uncurtailed(self) -> Host:
         """The same feeder, with no room to be made by curtailing its PV."""
@@ -130,29 +91,13 @@ class Host:
 
     def limits(self, network: Network) -> Limits:
         """The study's limits, with those that are broken already eased if it tolerates that."""
-        limits = replace(build_limits(network, self.study), size_kva=self.size_kva)
-        if self.study.tolerate is None:
-            return limits
-        values = self.values(limits)
-        eased = values + self.study.tolerate * limits.units
-        bounds = np.where(limits.excess(values) > TOLERANCE, eased, limits.bounds)
-        low, high, amps, unbalance, export = np.split(bounds, np.cumsum(limits.counts)[:-1])
-        return replace(
-            limits,
-            voltage=replace(limits.voltage, low_pu=low, high_pu=high),
-            current=replace(limits.current, amps=amps),
-            max_unbalance=float(unbalance.max(initial=limits.max_unbalance)),
-            max_export_kw=float(export[0]) if len(export) else None,
-        )
+        limits = build_limits(network, self.study, self.size_kva)
+        return limits.tolerating(self.before, self.study.tolerate)
 
     def broken(self, sites: list[Site]) -> int:
         """How many limits the feeder breaks as it stands, those across idle `sites` included."""
         limits = self.limits(with_sites(self.network, sites))
-        return int((limits.excess(self.values(limits)) > TOLERANCE).sum())
-
-    def values(self, limits: Limits) -> ndarray:
-        """What each limit bounds, as the feeder stands."""
-        return limits.values(self.v_pu, self.amps[limits.current.conductor], self.source_kw)
+        return int((limits.excess(limits.values(self.before)) > TOLERANCE).sum())
 
 
 def _new_units(network: Network, most_kw: ndarray, power_factor: float) -> Units:

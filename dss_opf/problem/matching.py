@@ -7,9 +7,9 @@ from collections.abc import Collection, Mapping
 from typing import TypeVar
 
 from dss_opf.errors import InputError, did_you_mean
-from dss_opf.problem.study import Strict
+from dss_opf.problem.options import Options
 
-Options = TypeVar("Options", bound=Strict)
+Group = TypeVar("Group", bound=Options)
 
 
 def match_names(pattern: str, names: Collection[str], what: str) -> list[str]:
@@ -30,9 +30,9 @@ def match_names(pattern: str, names: Collection[str], what: str) -> list[str]:
     return found
 
 
-def resolve(tables: Mapping[str, Options], names: Collection[str], what: str) -> dict[str, Options]:
+def resolve(tables: Mapping[str, Group], names: Collection[str], what: str) -> dict[str, Group]:
     """The options of each name that some table covers."""
-    resolved: dict[str, Options] = {}
+    resolved: dict[str, Group] = {}
     for pattern, options in tables.items():
         for name in match_names(pattern, names, what):
             earlier = resolved.get(name, options)

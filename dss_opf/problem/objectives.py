@@ -115,7 +115,13 @@ def tracking(network: Network, units: Units, study: Study) -> Objective:
     )
     source = deviation(np.array([[target_kw, target_kvar]]), SOURCE_WEIGHT)
     nominal_kw = np.where(units.kind == "pvsystem", units.available_kw, units.kw)
-    return Objective("kW", 1.0, source, deviation(np.column_stack([nominal_kw, units.kvar]), 0.5))
+    nominal = np.column_stack([nominal_kw, units.kvar])
+    terms = deviation(nominal, 0.5)
+    # A battery's idling loss, like rounding in a forecast, is no power to be kept to.
+    size_kva = np.maximum(np.abs(units.low), np.abs(units.high)).reshape(-1, 2).max(axis=1)
+    terms.weight[np.abs(nominal) <= 1e-6 * size_kva[:, None]] = 0.0
+    terms.weight[np.isclose(units.kw, -units.idle_kw, rtol=1e-4), 0] = 0.0
+    return Objective("kW", 1.0, source, terms)
 
 
 OBJECTIVES: dict[str, Callable[[Network, Units, Study], Objective]] = {

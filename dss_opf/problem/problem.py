@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,13 +10,15 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from dss_opf.network.curves import Curves
 from dss_opf.network.feeder import Network
 from dss_opf.network.parts import Loading
 from dss_opf.network.setpoints import Setpoints, leg_owners
 from dss_opf.problem.controls import Dial, Units, build_dials, build_units, check_keys, control_of
-from dss_opf.problem.limits import Limits, build_limits
+from dss_opf.problem.limits.base import Measured
+from dss_opf.problem.limits.table import Limits, build_limits
 from dss_opf.problem.matching import resolve
-from dss_opf.problem.objectives import Objective, build_objective
+from dss_opf.problem.objectives import Objective, Terms, build_objective
 from dss_opf.problem.study import CONTROLS, ElementOptions, Study
 
 _DEFAULTS, _EXCLUDED = ElementOptions(), ElementOptions(exclude=True)
@@ -30,6 +33,7 @@ class Problem:
     dials: tuple[Dial, ...]
     limits: Limits
     objective: Objective
+    curves: Curves | None = None  # in place of the network's own
 
     @cached_property
     def leg_owners(self) -> tuple[ndarray, ndarray]:
@@ -44,7 +48,7 @@ class Problem:
     @cached_property
     def _loading(self) -> Loading:
         base = self.network.loading
-        return replace(base, curves=base.curves.held_constant(self.set_legs))
+        return replace(base, curves=(self.curves or base.curves).held_constant(self.set_legs))
 
     def loading(self, kva: ndarray) -> Loading:
         """What the legs draw at the units' setpoints `kva`."""
@@ -57,6 +61,33 @@ class Problem:
     def start_kva(self) -> ndarray:
         """The setpoints nearest to the circuit as it stands."""
         return self.units.clip(self.units.kw + 1j * self.units.kvar)
+
+    @cached_property
+    def _prices(self) -> ndarray:
+        """What the objective charges for a kW or a kvar, wherever it charges anything."""
+        objective = self.objective
+        slopes = [
+            (np.abs(terms.slope) + terms.weight * np.abs(terms.centre)).ravel()
+            for terms in (objective.source, objective.units)
+        ]
+        prices = np.append(np.concatenate(slopes), abs(objective.losses))
+        return prices[prices > 0] if prices.any() else np.ones(1)
+
+    @cached_property
+    def worth(self) -> float:
+        """The objective's own size: all the feeder's power at the highest price."""
+        return self.limits.size_kva * float(self._prices.max())
+
+    @property
+    def negligible(self) -> float:
+        """An objective that is next to nothing, even at the lowest price: a hundredth of what the
+        best feeders lose."""
+        return 1e-5 * self.limits.size_kva * float(self._prices.min())
+
+    @property
+    def setting_count(self) -> int:
+        """How many settings the dials have between them."""
+        return math.prod(dial.high - dial.low + 1 for dial in self.dials)
 
     @property
     def dial_elements(self) -> list[str]:
@@ -76,6 +107,18 @@ class Problem:
         """The continuous problem that is left once the taps and capacitors are set."""
         network = replace(self.network, branches=self.network.branches_at(positions))
         return replace(self, network=network, dials=())
+
+    def tolerating(self, before: Measured, excess: float | None) -> Problem:
+        """The problem with the limits that are broken `before` eased, if `excess` is given."""
+        limits = self.limits.tolerating(before, excess)
+        return self if limits is self.limits else replace(self, limits=limits)
+
+    def without_controls(self) -> Problem:
+        """The feeder as it stands, with nothing to move and the objective that it has there."""
+        units, objective = self.units, self.objective
+        constant = objective.constant + objective.units.value(units.kw + 1j * units.kvar)
+        objective = replace(objective, units=Terms.zero(0), constant=constant)
+        return replace(self, units=units.take(np.zeros(0, int)), dials=(), objective=objective)
 
     def setpoints(self, kva: ndarray, positions: Mapping[str, int]) -> Setpoints:
         """A solver's answer as setpoints."""

@@ -9,7 +9,8 @@ from dss_opf.network.adjustable import Capacitor, Tap
 from dss_opf.network.curves import ABOVE_MAX, NORMAL
 from dss_opf.notes import Caveat
 from dss_opf.problem.controls import control_of
-from dss_opf.problem.hosting import HostingStudy
+from dss_opf.problem.hosting_study import HostingStudy
+from dss_opf.problem.limits.rating import RatingLimit
 from dss_opf.problem.problem import Problem, chosen_options
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
@@ -75,7 +76,7 @@ def _ratings(problem: Problem, study: Study) -> list[str]:
     if study.ratings == "off":
         return []
     branches, notes = problem.network.branches, []
-    limited = np.unique(branches.layout[0][problem.limits.current.conductor])
+    limited = np.unique(branches.layout[0][problem.limits[RatingLimit].currents.conductor])
     emergency = study.ratings == "emergency"
     if len(names := branches.name[limited[branches.default_rating[limited, int(emergency)]]]):
         notes.append(

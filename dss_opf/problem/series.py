@@ -5,13 +5,21 @@ from __future__ import annotations
 import os
 import re
 from datetime import datetime, timedelta
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-import pandas as pd
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
-from dss_opf.problem.study import Lower, Study, _controls
-from dss_opf.tables import zones
+from dss_opf.problem.coupling import COUPLINGS
+from dss_opf.problem.options import Lower, combined, option
+from dss_opf.problem.study import (
+    CONTROL_HELP,
+    DEFAULT_CONTROLS,
+    ControlList,
+    Hour,
+    Method,
+    Mode,
+    Study,
+)
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _DURATION = re.compile(
@@ -42,6 +50,8 @@ def _step(value: Any) -> str:
 
 
 def _table(value: Any) -> Any:
+    import pandas as pd
+
     if isinstance(value, pd.Series):
         return value.to_frame("price" if value.name is None else value.name)
     if isinstance(value, str | os.PathLike):
@@ -52,6 +62,8 @@ def _table(value: Any) -> Any:
 
 
 def _zone(value: Any) -> str:
+    from dss_opf.tables import zones
+
     try:
         return str(zones.by_name(str(value)))
     except KeyError:
@@ -82,38 +94,96 @@ Count = Annotated[int, Field(ge=1)]
 TableSource = Annotated[
     Any,
     BeforeValidator(_table),
-    PlainSerializer(lambda value: "a DataFrame" if isinstance(value, pd.DataFrame) else value),
+    PlainSerializer(lambda value: value if isinstance(value, str | None) else "a DataFrame"),
 ]
 
 
-class SeriesStudy(Study):
+if TYPE_CHECKING:
+    # Only a coupling's own file reads its options, but for these.
+    from dss_opf.problem.coupling.operations import OperationOptions
+    from dss_opf.problem.coupling.stored_energy import EnergyOptions
+
+    class _CouplingOptions(EnergyOptions, OperationOptions): ...
+else:
+    _CouplingOptions = combined("_CouplingOptions", (coupling.options for coupling in COUPLINGS))
+
+
+class SeriesStudy(_CouplingOptions, Study):
     """Everything that a time series can be told. What is None is taken from the circuit."""
 
-    control: Annotated[tuple[str, ...], BeforeValidator(_controls)] = (
-        *Study.model_fields["control"].default,
-        "storage",
+    control: ControlList = option((*DEFAULT_CONTROLS, "storage"), "LIST", CONTROL_HELP)
+    method: Method = option("auto", "WORD", "auto (a local optimum and a lower bound), or local.")
+    hour: Hour | None = option(
+        None, "H", "The hour on OpenDSS's clock at which step 1 begins. Default: 0."
     )
-    steps: int | None = None
-    step: Annotated[str, BeforeValidator(_step)] | None = None
-    prices: TableSource = None
-    profiles: TableSource = None
-    price_column: Annotated[str, BeforeValidator(_name)] | None = None
-    price_zone: Annotated[str, BeforeValidator(_name)] | None = None
-    price_unit: Annotated[Literal["kWh", "MWh"], BeforeValidator(_price_unit)] | None = None
-    profile_columns: Annotated[dict[str, str], BeforeValidator(_pairs)] = Field(default={})
-    timestamps: Annotated[Literal["start", "end"], Lower] | None = None
-    timezone: Annotated[str, BeforeValidator(_zone)] | None = None
-    start: datetime | None = None
-    repeat_tables: bool = False
-    horizon: Count | None = None
-    advance: Count | None = None
-    battery_end: Annotated[Literal["no-emptier", "same", "free"], Lower] = "no-emptier"
-    tap_cost: Annotated[float, Field(ge=0)] = 0.0
-    capacitor_cost: Annotated[float, Field(ge=0)] = 0.0
-    max_tap_operations: Annotated[int, Field(ge=0)] | None = None
-    max_capacitor_operations: Annotated[int, Field(ge=0)] | None = None
-    workers: Annotated[int, Field(ge=1, le=1024)] = 1
-    scheduler: str | None = None
+    mode: Mode | None = option(
+        None, "WORD", "daily or yearly: which LoadShapes to play. Default: those it has."
+    )
+    steps: int | None = option(
+        None, "N", "How many steps. Default: as long as the circuit's shapes last."
+    )
+    step: Annotated[str, BeforeValidator(_step)] | None = option(
+        None, "LENGTH", "The length of a step, such as 15min or 1h. Default: the shapes' own."
+    )
+    prices: TableSource = option(
+        None,
+        "FILE",
+        "The price of energy at the source, by step, hour or timestamp: a CSV file or a "
+        "workbook, such as a market's download.",
+    )
+    price_column: Annotated[str, BeforeValidator(_name)] | None = option(
+        None, "HEADER", "The column of prices, where a table has several."
+    )
+    price_zone: Annotated[str, BeforeValidator(_name)] | None = option(
+        None, "NAME", "The zone or node, where a table has prices for several."
+    )
+    price_unit: Annotated[Literal["kWh", "MWh"], BeforeValidator(_price_unit)] | None = option(
+        None, "WORD", "kWh or MWh: what a price is for, where a table does not say. Default: kWh."
+    )
+    profiles: TableSource = option(
+        None,
+        "FILE",
+        "Multipliers to play in place of the circuit's shapes, in columns named like load.*, "
+        "pvsystem.roof1 or loadshape.sun.",
+    )
+    profile_columns: Annotated[dict[str, str], BeforeValidator(_pairs)] = option(
+        {},
+        "HEADER=NAME",
+        "Read a column as if it had this name, as in GHI=pvsystem.*. Give the flag once for "
+        "each column.",
+    )
+    timestamps: Annotated[Literal["start", "end"], Lower] | None = option(
+        None,
+        "WORD",
+        "start or end: where in its interval a table's time stands. Default: as its header "
+        "says, or else start.",
+    )
+    timezone: Annotated[str, BeforeValidator(_zone)] | None = option(
+        None,
+        "ZONE",
+        "The feeder's clock, such as Europe/Berlin. Times with a UTC offset are put on it, and "
+        "others are taken to be on it.",
+    )
+    start: datetime | None = option(
+        None,
+        "TIME",
+        "When the first step begins, in tables with timestamps, such as 2024-06-01T00:00 or "
+        "2024-06-01T00:00+02:00. Default: their first row.",
+    )
+    repeat_tables: bool = option(False, "", "Begin the prices and profiles again where they end.")
+    horizon: Count | None = option(
+        None,
+        "N",
+        "Plan batteries and operations this many steps ahead. Default: the whole study, or two "
+        "days of a long one.",
+    )
+    advance: Count | None = option(
+        None, "N", "Keep this many steps of each plan. Default: half the horizon."
+    )
+    workers: int = option(1, "N", "Run independent steps in this many processes.", ge=1, le=1024)
+    scheduler: str | None = option(
+        None, "ADDRESS", "Run them on this Dask scheduler's workers instead."
+    )
     # Once settled: `start` with the UTC offset that a table gave it, for tables that come later.
     _start_instant: datetime | None = None
 
@@ -129,13 +199,3 @@ class SeriesStudy(Study):
         if self.scheduler and self.workers > 1:
             raise ValueError("--scheduler uses that cluster's own workers. Leave out --workers")
         return self
-
-    def operation_cost(self, element: str) -> float:
-        """What it costs to move a tap changer or a capacitor by one position."""
-        return self.capacitor_cost if element.startswith("capacitor.") else self.tap_cost
-
-    def max_operations(self, element: str) -> float:
-        """How many positions it may move in a day."""
-        bank = element.startswith("capacitor.")
-        most = self.max_capacitor_operations if bank else self.max_tap_operations
-        return float("inf") if most is None else most

@@ -1,24 +1,15 @@
-"""A study's options: the same names in Python, on the command line and in the study file."""
+"""The options of one instant, which every other kind of study extends."""
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field
 
-from dss_opf.errors import InputError, did_you_mean
-from dss_opf.tables.toml import read_toml
+from dss_opf.errors import did_you_mean
+from dss_opf.problem.limits import LIMITS
+from dss_opf.problem.options import Lower, Options, Ordered, PerUnit, PowerFactor, combined, option
 
-FORMAT = 1
 # Each name for `control`, and the class of element that it stands for.
 CONTROLS = {
     "pv": "pvsystem",
@@ -28,6 +19,8 @@ CONTROLS = {
     "generators": "generator",
     "loads": "load",
 }
+DEFAULT_CONTROLS = ("pv", "capacitors", "taps")
+CONTROL_HELP = f"Any of {', '.join(CONTROLS)}, with commas; or none."
 
 
 def _controls(value: Any) -> tuple[str, ...]:
@@ -45,133 +38,149 @@ def _controls(value: Any) -> tuple[str, ...]:
     return tuple(name for name in CONTROLS if name in words)
 
 
-def _ordered(pair: tuple[Any, Any]) -> tuple[Any, Any]:
-    if pair[0] > pair[1]:
-        raise ValueError("put the lower value first")
-    return pair
+ControlList = Annotated[tuple[str, ...], BeforeValidator(_controls)]
+Method = Annotated[Literal["auto", "local", "bfm", "bim"], Lower]
+Mode = Annotated[Literal["daily", "yearly"], Lower]
+Hour = Annotated[float, Field(ge=0, le=1e6)]
 
 
-Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
-Range = Annotated[tuple[float, float], AfterValidator(_ordered)]
-PerUnit = Annotated[float, Field(gt=0, le=2)]
-PowerFactor = Annotated[float, Field(gt=0, le=1)]
-
-
-class Strict(BaseModel):
-    """Options that refuse an unknown key and a number that is not finite."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class ElementOptions(Strict):
+class ElementOptions(Options):
     """`[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier."""
 
     exclude: bool = False
-    kw: Range | None = None
-    kvar: Range | None = None
+    kw: Annotated[tuple[float, float], Ordered] | None = None
+    kvar: Annotated[tuple[float, float], Ordered] | None = None
     kva: Annotated[float, Field(gt=0)] | None = None
     min_power_factor: PowerFactor | None = None
     cost: float | None = None
     per_leg: bool = False
-    positions: Annotated[tuple[int, int], AfterValidator(_ordered)] | None = None
+    positions: Annotated[tuple[int, int], Ordered] | None = None
     gang: str | None = None
 
 
-class BusOptions(Strict):
+class BusOptions(Options):
     """`[buses."name"]`: voltage limits for one bus, or for a pattern of names."""
 
     vmin: PerUnit | None = None
     vmax: PerUnit | None = None
 
 
-class Study(Strict):
+class _ControlOptions(Options):
+    format: Literal[1] = 1
+    control: ControlList = option(DEFAULT_CONTROLS, "LIST", CONTROL_HELP, "validate")
+    min_power_factor: PowerFactor | None = option(
+        None, "PF", "The lowest power factor of an inverter or generator."
+    )
+    min_load_share: float = option(
+        0.5, "SHARE", "The share of its power that a controlled load keeps.", ge=0, le=1
+    )
+    fair_curtailment: bool = option(
+        False, "", "Curtail every PV system by the same share.", "validate"
+    )
+    local_controls: Annotated[Literal["frozen", "live"], Lower] = option(
+        "frozen",
+        "WORD",
+        "frozen or live: whether the feeder's own controls keep acting on devices that we do "
+        "not set.",
+    )
+
+
+if TYPE_CHECKING:
+    # Only a limit's own file reads its options, but for these.
+    from dss_opf.problem.limits.rating import RatingOptions
+    from dss_opf.problem.limits.voltage import VoltageOptions
+
+    class _LimitOptions(VoltageOptions, RatingOptions): ...
+else:
+    _LimitOptions = combined("_LimitOptions", (limit.options for limit in LIMITS))
+
+
+class Study(_LimitOptions, _ControlOptions):
     """Everything that one solve can be told."""
 
-    format: Literal[1] = 1
-    control: Annotated[tuple[str, ...], BeforeValidator(_controls)] = ("pv", "capacitors", "taps")
-    objective: Annotated[str, Lower] = "losses"
-    vmin: PerUnit = 0.95
-    vmax: PerUnit = 1.05
-    source_pu: PerUnit | Literal["vmax"] | None = None
-    hour: Annotated[float, Field(ge=0, le=1e6)] | None = None
-    mode: Annotated[Literal["daily", "yearly"], Lower] | None = None
-    limits_at: Annotated[Literal["service", "all"], Lower] = "service"
-    ratings: Annotated[Literal["off", "normal", "emergency"], Lower] = "off"
-    max_loading: Annotated[float, Field(gt=0, le=20)] = 1.0
-    max_unbalance: Annotated[float, Field(gt=0, lt=0.5)] | None = None
-    max_export_kw: float | None = None
-    min_power_factor: PowerFactor | None = None
-    min_load_share: Annotated[float, Field(ge=0, le=1)] = 0.5
-    fair_curtailment: bool = False
-    price: float = 1.0
-    curtailment_cost: Annotated[float, Field(ge=0)] = 0.0
-    target_kw: float | None = None
-    target_kvar: float | None = None
-    local_controls: Annotated[Literal["frozen", "live"], Lower] = "frozen"
-    method: Annotated[Literal["auto", "local", "bfm", "bim"], Lower] = "auto"
-    gap: Annotated[float, Field(ge=0, lt=1)] = 1e-3
-    recovery: Annotated[Literal["penalty", "post"], Lower] = "penalty"
-    penalty: Annotated[float, Field(ge=0)] | None = None
-    polish: bool = True
-    rho_cap: bool = True
-    solver: Annotated[Literal["auto", "clarabel", "mosek", "scs"], Lower] = "auto"
-    decimal: Annotated[Literal["point", "comma"], Lower] | None = None
-    dates: Annotated[Literal["day-first", "month-first"], Lower] | None = None
-    elements: dict[str, ElementOptions] = {}
-    buses: dict[str, BusOptions] = {}
+    tolerate: float | None = option(
+        None,
+        "PU",
+        "Let a limit that the feeder breaks as it stands stay broken, and get this much worse.",
+        ge=0,
+        le=0.1,
+    )
+    source_pu: PerUnit | Literal["vmax"] | None = option(
+        None, "PU", "Move the source to this voltage, or to vmax."
+    )
+    hour: Hour | None = option(
+        None,
+        "H",
+        "Take the circuit's shapes at this hour of OpenDSS's clock, in place of the snapshot: "
+        "hour 9 is point 9 of an hourly shape.",
+    )
+    mode: Mode | None = option(
+        None, "WORD", "daily or yearly: the shapes that --hour reads, if it has both."
+    )
 
-    @model_validator(mode="after")
-    def _limits_leave_room(self) -> Self:
-        if self.vmin >= self.vmax:
-            raise ValueError(f"vmin ({self.vmin}) must be below vmax ({self.vmax})")
-        return self
+    objective: Annotated[str, Lower] = option(
+        "losses", "WORD", "losses (with curtailed PV), import, cost or tracking.", "hosting"
+    )
+    price: float = option(1.0, "MONEY", "For cost: the price of a kWh at the source.", "hosting")
+    curtailment_cost: float = option(
+        0.0, "MONEY", "For cost: the charge for a kWh of curtailed PV.", "hosting", ge=0
+    )
+    target_kw: float | None = option(
+        None, "KW", "For tracking: the real power wanted at the source.", "hosting"
+    )
+    target_kvar: float | None = option(
+        None, "KVAR", "For tracking: the reactive power wanted at the source.", "hosting"
+    )
 
+    method: Method = option(
+        "auto",
+        "WORD",
+        "auto (a local optimum and a lower bound), local, or the semidefinite relaxations bfm "
+        "and bim.",
+        "validate",
+    )
+    gap: float = option(
+        1e-3,
+        "SHARE",
+        "The proved distance from the optimum that counts as optimal.",
+        "validate hosting",
+        ge=0,
+        lt=1,
+    )
+    recovery: Annotated[Literal["penalty", "post"], Lower] = option(
+        "penalty",
+        "WORD",
+        "penalty or post: how delta currents are recovered.",
+        "validate series hosting",
+    )
+    penalty: float | None = option(
+        None,
+        "WEIGHT",
+        "The weight of the penalty on delta currents.",
+        "validate series hosting",
+        ge=0,
+    )
+    polish: bool = option(
+        True, "", "Refine the relaxation's point with the exact solver.", "validate series hosting"
+    )
+    rho_cap: bool = option(
+        True, "", "Cap the delta currents in the relaxation.", "validate series hosting"
+    )
+    solver: Annotated[Literal["auto", "clarabel", "mosek", "scs"], Lower] = option(
+        "auto", "WORD", "The conic solver: auto, clarabel, mosek or scs.", "validate series hosting"
+    )
 
-AnyStudy = TypeVar("AnyStudy", bound=Study)
-# Keys that hold a path, which a study file gives from its own folder.
-_PATH_KEYS = ("prices", "profiles")
-
-
-def load_study(kind: type[AnyStudy], file: str | Path | None, options: dict[str, Any]) -> AnyStudy:
-    """The study file, if any, overridden by the `options` that are not None.
-
-    A file may hold the keys of any kind of study, so that one file serves every command.
-    """
-    given = {key: value for key, value in options.items() if value is not None}
-    stored: dict[str, Any] = {}
-    if file is not None:
-        kinds: list[type[Study]] = [Study, *Study.__subclasses__()]
-        keys = {key for each in kinds for key in each.model_fields}
-        for key, value in read_toml(Path(file)).items():
-            name = key.lower().replace("-", "_")
-            if name in _PATH_KEYS and isinstance(value, str):
-                value = str(Path(file).parent / value.replace("\\", "/"))
-            if name in kind.model_fields or name not in keys:
-                stored[name] = value
-        if isinstance(stored.get("format"), int) and stored["format"] > FORMAT:
-            raise InputError(f"{file} has format {stored['format']}. Upgrade dss-opf to read it.")
-    try:
-        return kind.model_validate({**stored, **given})
-    except ValidationError as error:
-        raise _explain(error.errors()[0], kind, file, given) from None
-
-
-def _explain(error: Any, kind: type[Study], file: Any, given: dict[str, Any]) -> InputError:
-    place = [str(part) for part in error["loc"]]
-    in_file = file is not None and bool(place) and place[0] not in given
-    key = ".".join(place[:1] if place[:1] == ["source_pu"] else place)
-    where = f"{file}: key '{key}'" if in_file else f"Option '{key}' (--{key.replace('_', '-')})"
-    if error["type"] == "extra_forbidden":
-        tables: dict[str, type[Strict]] = {"elements": ElementOptions, "buses": BusOptions}
-        table = tables.get(place[0], kind)
-        hint = did_you_mean(place[-1], table.model_fields)
-        if isinstance(error["input"], dict) and table is not kind:
-            hint = f' Put a name that has a dot in quotes: [{place[0]}."{".".join(place[1:])}"].'
-        text = f"{where} is unknown.{hint or ' Use one of: ' + ', '.join(table.model_fields) + '.'}"
-    else:
-        reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        if error["type"].startswith("less_than"):
-            voltage = place[-1] in ("vmin", "vmax") or place[0] == "source_pu"
-            reason += ", in per unit" if voltage else ", as a fraction and not in percent"
-        text = f"{where} cannot be {error['input']!r}: {reason}." if place else f"{reason}."
-    return InputError(text, file=str(file) if in_file else None)
+    decimal: Annotated[Literal["point", "comma"], Lower] | None = option(
+        None,
+        "WORD",
+        "point or comma: the decimal mark, where a table leaves doubt.",
+        "solve hosting",
+    )
+    dates: Annotated[Literal["day-first", "month-first"], Lower] | None = option(
+        None,
+        "WORD",
+        "day-first or month-first, where a table leaves doubt.",
+        "solve validate hosting",
+    )
+    elements: dict[str, ElementOptions] = Field(default={})
+    buses: dict[str, BusOptions] = Field(default={})

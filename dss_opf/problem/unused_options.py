@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from dss_opf.errors import listing
 from dss_opf.problem.controls import control_of
-from dss_opf.problem.hosting import HostingStudy
+from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.problem import Problem, chosen_options
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
@@ -64,8 +64,9 @@ def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
     yield "min_power_factor", bool(moved & {"pv", "generators"}), "on controlled PV and generators"
     yield "min_load_share", "loads" in moved, "with --control loads"
     yield "fair_curtailment", "pv" in moved, "on controlled PV"
-    yield "max_unbalance", len(problem.limits.phases) > 0, "on a three-phase bus with a limit"
-    yield "ratings", len(problem.limits.current) > 0, "on a branch that has a rating"
+    for limit in problem.limits.each:
+        if limit.needs:
+            yield limit.needs[0], len(limit.bounds) > 0, limit.needs[1]
     yield "recovery penalty polish rho_cap", relaxed, "with --method bfm or bim"
     yield "penalty", study.recovery == "penalty", "with --recovery penalty"
     proves = study.method != "local" and study.local_controls != "live"
@@ -87,5 +88,4 @@ def _series_rules(study: SeriesStudy, moved: set[str]) -> Iterator[Rule]:
     yield "horizon advance", ahead, "where batteries or counted operations tie the steps together"
     tables = study.prices is not None or study.profiles is not None
     yield "repeat_tables decimal dates", tables, "on --prices or --profiles"
-    yield "prices", study.objective == "cost", "with --objective cost"
     yield "price", study.prices is None, "without --prices"

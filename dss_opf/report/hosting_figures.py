@@ -16,9 +16,11 @@ from dss_opf.report.plots import CATEGORIES, DIVERGING, Canvas, Figure, labels, 
 
 # What can stop a figure, in words.
 STOPS = {
-    **{kind: name for kind, (name, *_) in words.LIMITS.items()},
+    **{
+        kind: f"the {told.name} limit" if told.at_element else told.name
+        for kind, told in words.LIMITS.items()
+    },
     "rating": "a rating",
-    "export": "the export limit",
     "cap": "the largest size tried",
     "unconfirmed": "a larger figure failing validation",
     "collapse": "voltage collapse",
@@ -42,7 +44,8 @@ def stop_words(kind: str, element: str, bus: str, already_broken: bool) -> str:
     if kind == "rating":
         told = f"the rating of {element}"
     else:
-        told = STOPS.get(kind, kind) + f" at bus {bus}" * (bool(bus) and kind != "export")
+        at_bus = bool(bus) and not words.LIMITS[kind].at_element
+        told = STOPS.get(kind, kind) + f" at bus {bus}" * at_bus
     return told + " (already broken)" * bool(already_broken)
 
 

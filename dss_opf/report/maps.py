@@ -10,7 +10,8 @@ import pandas as pd
 from numpy import ndarray
 
 from dss_opf.network.parts import Pairs
-from dss_opf.problem.limits import TOLERANCE, VoltageLimits
+from dss_opf.problem.limits.base import TOLERANCE
+from dss_opf.problem.limits.scope import VoltageBands
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.plots import (
     DIVERGING,
@@ -202,7 +203,7 @@ def voltage_map(
         worst = _furthest(geometry, bus, values, band)
         canvas.links(panel, worst[geometry.far])
         canvas.buses(panel, worst, "%{customdata:.4f} pu")
-        if isinstance(judged, VoltageLimits):
+        if isinstance(judged, VoltageBands):
             outside = (at < judged.low_pu - TOLERANCE) | (at > judged.high_pu + TOLERANCE)
             canvas.mark(panel, geometry.bus_of(judged)[outside], "Outside its limits")
     if binding is not None:

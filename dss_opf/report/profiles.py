@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.parts import Pairs, with_ground
-from dss_opf.problem.limits import VoltageLimits
+from dss_opf.problem.limits.scope import VoltageBands
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.plots import CATEGORIES, INK, MOST_MARKERS, Canvas, Figure, padded, thinned
 
@@ -49,11 +49,11 @@ def voltage_profile(geometry: Geometry, states: Mapping[str, ndarray], judged: P
                 hovertemplate=f"Bus %{{text}}, phase {number}<br>%{{y:.4f}} pu",
             )
         shown += [at, *(along[rows[rows >= 0]] for rows in lines)]
-        if isinstance(judged, VoltageLimits) and len(judged):
+        if isinstance(judged, VoltageBands) and len(judged):
             shown += _draw_limits(canvas, panel, judged, distance[bus])
     canvas.y_axis(0).update(range=padded(*shown))
     canvas.axis_titles(axis, "Voltage (pu)")
-    limited = isinstance(judged, VoltageLimits)
+    limited = isinstance(judged, VoltageBands)
     caption = (
         "By OpenDSS. Lines follow each phase along the feeder. "
         + ("The limits apply to the dots alone. " if limited else "Dots are service voltages. ")
@@ -73,7 +73,7 @@ def _draw_lines(
         canvas.line(panel, distance[rows], y, f"Phase {number}", look, opacity=0.75)
 
 
-def _draw_limits(canvas: Canvas, panel: int, limits: VoltageLimits, x: ndarray) -> list[ndarray]:
+def _draw_limits(canvas: Canvas, panel: int, limits: VoltageBands, x: ndarray) -> list[ndarray]:
     for bounds, word in ((limits.low_pu, "lower"), (limits.high_pu, "upper")):
         values, counts = np.unique(bounds, return_counts=True)
         usual = float(values[counts.argmax()])

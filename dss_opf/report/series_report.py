@@ -57,6 +57,8 @@ def story(outcome: SeriesOutcome) -> Story:
         * verdict.passed,
         outcome.reason * (outcome.status == "infeasible"),
         *words.nearness(outcome, unit),
+        words.tolerance_advice(study, before["hours_outside_limits"] > 0)
+        * bool(words.broken_limits(verdict.violations)),
     ]
     faults = [[violation.message] for violation in verdict.violations[:PAGE_ROWS]]
     return Story(

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy import ndarray
 
 from dss_opf.problem.controls import Units
-from dss_opf.problem.limits import TOLERANCE
+from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.report.plots import (
     BLUE,
     GREY,

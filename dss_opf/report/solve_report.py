@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf import text
+from dss_opf.pipeline import unchanged
 from dss_opf.report import maps, profiles, setpoint_figures, words
 from dss_opf.report.files import COMMON_FILES, Content, write_files
 from dss_opf.report.geometry import Geometry
@@ -22,14 +23,6 @@ TABLES = ("setpoints", "voltages", "service_voltages", "branches", "binding", "p
 FILES = (*COMMON_FILES, "setpoints.dss", *(f"{name}.csv" for name in TABLES))
 # A device has moved if it has by this share of its power, and by this many kVA.
 MOVED_SHARE, MOVED_KVA = 1e-3, 1e-3
-# The step by which a binding limit is said to be eased, in its stored unit and in words.
-_EASED = {
-    "vmin": (0.001, "0.001 pu"),
-    "vmax": (0.001, "0.001 pu"),
-    "rating": (1.0, "A"),
-    "unbalance": (0.001, "0.1%"),
-    "export": (1.0, "kW"),
-}
 
 
 def story(outcome: Outcome) -> Story:
@@ -96,13 +89,15 @@ def _movement(outcome: Outcome) -> ndarray:
 def _changes(outcome: Outcome) -> str:
     elements = outcome.controls["element"].to_numpy(object)
     if not len(elements):
+        if unchanged.NOTE in outcome.notes:
+            return "The feeder is best left as it stands."
         return "Nothing was free to move, so this is the feeder as it stands."
     moved = words.devices(set(elements[_movement(outcome) > 0]), set(elements))
     change = f"move {moved}" if moved else "leave every device where it was"
     before, after = outcome.before, outcome.validation
     if not after.passed:
         return f"The best setpoints found {change}."
-    mended = len(words.broken_limits(before.violations))
+    mended = len(words.broken_limits(before.violations)) * (outcome._study.tolerate is None)
     return (
         f"The setpoints {change}. "
         + words.objective_change(
@@ -122,6 +117,7 @@ def _remedies(outcome: Outcome) -> list[str]:
         f"This study controls {words.controls(outcome._study)}; --control can add more.",
         f"The tightest limits found that can be met are {flags}, as OpenDSS confirms."
         * bool(tightest),
+        words.tolerance_advice(outcome._study, not outcome.before.passed),
     ]
 
 
@@ -150,11 +146,12 @@ def _relaxation(outcome: Outcome) -> str:
 def _binding(outcome: Outcome) -> Table:
     rows = []
     for row in outcome.binding[:PAGE_ROWS].itertuples():
-        step, per = _EASED[row.kind]
-        where = row.element if row.kind in ("rating", "export") else f"bus {row.bus}"
+        told = words.LIMITS[row.kind]
+        step, per = told.eased
+        where = row.element if told.at_element else f"bus {row.bus}"
         where += f", nodes {row.nodes.replace('.', '-')}" * bool(row.nodes)
         saving = f"{row.shadow_price * step:.3g} {outcome.unit} per {per}"
-        rows.append([where, words.LIMITS[row.kind][0], words.measured(row.kind, row.limit), saving])
+        rows.append([where, told.name, words.measured(row.kind, row.limit), saving])
     header = ("Where", "Against", "Limit", "Easing it saves")
     return Table("Limits that bind", header, "llrr", rows, len(outcome.binding), "binding.csv", 3)
 
@@ -180,7 +177,7 @@ def _moves(outcome: Outcome) -> Table:
 def figures(outcome: Outcome) -> list[Figure]:
     """The pictures, each before and after."""
     network, trial, study = outcome.feeder.network, outcome._trial, outcome._study
-    problem, geometry = trial.model.problem, Geometry(network)
+    problem, geometry = trial.plan.problem, Geometry(network)
     states, judged = {"Before": outcome._before.v_pu}, problem.limits.voltage
     loadings = {"Before": outcome.branches["before_loading"].to_numpy()}
     if solved := trial.reading.converged:
@@ -188,7 +185,7 @@ def figures(outcome: Outcome) -> list[Figure]:
         loadings["After"] = outcome.branches["loading"].to_numpy()
     tight = outcome.binding[outcome.binding["kind"].isin(("vmin", "vmax"))]
     binding = geometry.rows(tight["bus"])
-    kva = trial.solution.point.kva
+    kva = trial.plan.kva
     drawn = [
         setpoint_figures.shortfall(outcome.service_voltages) if solved else None,
         profiles.voltage_profile(geometry, states, judged),

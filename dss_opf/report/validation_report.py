@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from dss_opf.problem.violation import Violation
 from dss_opf.report import maps, profiles, words
 from dss_opf.report.files import COMMON_FILES, Content, held_inputs, write_files
 from dss_opf.report.folder import OutputFolder
@@ -16,7 +17,6 @@ from dss_opf.report.plots import Figure
 from dss_opf.report.solve_report import state_rows
 from dss_opf.report.story import Story, Table, count
 from dss_opf.studies.review import Review
-from dss_opf.verify.verdict import Violation
 
 FILES = (*COMMON_FILES, "violations.csv")
 

@@ -6,18 +6,12 @@ import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from dss_opf.problem.limits import LIMIT_KINDS
 from dss_opf.problem.study import Study
+from dss_opf.problem.violation import Violation
 from dss_opf.report.story import PAGE_ROWS, Table, at_most_percent, count, joined, number
-from dss_opf.verify.verdict import Violation
 
-# Each kind of limit: its name, its unit, the factor from a stored value to that unit, its decimals.
-LIMITS = {
-    "vmin": ("low voltage", " pu", 1, 4),
-    "vmax": ("high voltage", " pu", 1, 4),
-    "rating": ("current", " A", 1, 1),
-    "unbalance": ("unbalance", "%", 100, 3),
-    "export": ("export", " kW", 1, 1),
-}
+LIMITS = {kind: limit.wording for kind, limit in LIMIT_KINDS.items()}
 KINDS = {
     "pvsystem": ("PV system", "PV systems"),
     "storage": ("battery", "batteries"),
@@ -73,6 +67,14 @@ def nearness(outcome: Any, unit: str) -> list[str]:
     ]
 
 
+def tolerance_advice(study: Study, broken_before: bool) -> str:
+    """The remedy for limits that cannot be met, and that the feeder breaks as it stands too."""
+    return (
+        "The feeder is outside the limits as it stands. To optimise it while letting nothing "
+        "that is broken get worse, add --tolerate 0."
+    ) * (broken_before and study.tolerate is None)
+
+
 def controls(study: Study) -> str:
     """What a study lets move."""
     return joined([name.replace("pv", "PV") for name in study.control]) or "nothing"
@@ -101,6 +103,7 @@ def confirmation(study: Study, vmin_pu: float, vmax_pu: float, error_pu: float) 
     """What OpenDSS found of setpoints that passed."""
     judged = "service voltage" if study.limits_at == "service" else "voltage"
     own = ", or a bus's own" * bool(study.buses)
+    own += ", or as tolerated" * (study.tolerate is not None)
     found = (
         f"every {judged} between {vmin_pu:.4f} and {vmax_pu:.4f} pu "
         f"(limits {study.vmin:g} and {study.vmax:g}{own})"
@@ -119,22 +122,22 @@ def agreement(error_pu: float) -> str:
 
 def place(element: str, bus: str, kind: str) -> str:
     """Where a limit is."""
-    if kind in ("rating", "export"):
+    if LIMITS[kind].at_element:
         return element
     return f"bus {bus}" + (f" ({element})" if element else "")
 
 
 def measured(kind: str, value: float | None) -> str:
     """The value of a limit, or of what it limits, with its unit."""
-    _, unit, factor, decimals = LIMITS[kind]
-    return "-" if value is None else number(value * factor, decimals) + unit
+    told = LIMITS[kind]
+    return "-" if value is None else number(value * told.factor, told.decimals) + told.unit
 
 
 def excess(violation: Violation) -> str:
     """By how much a limit is broken, never rounded to nothing."""
-    _, unit, factor, decimals = LIMITS[violation.kind]
-    by = abs((violation.value or 0) - (violation.limit or 0)) * factor
-    return (number(by, decimals) if by >= 10**-decimals else f"{by:.1e}") + unit
+    told = LIMITS[violation.kind]
+    by = abs((violation.value or 0) - (violation.limit or 0)) * told.factor
+    return (number(by, told.decimals) if by >= 10**-told.decimals else f"{by:.1e}") + told.unit
 
 
 def broken_limits(violations: Sequence[Violation]) -> list[Violation]:
@@ -145,15 +148,15 @@ def broken_limits(violations: Sequence[Violation]) -> list[Violation]:
 def worst_limits(violations: Sequence[Violation]) -> list[str]:
     """A sentence for each kind of limit that is broken: how widely, and where worst."""
     sentences = []
-    for kind, (name, *_) in LIMITS.items():
+    for kind, told in LIMITS.items():
         if found := [violation for violation in violations if violation.kind == kind]:
-            worst, rated = found[0], kind == "rating"
+            worst, rated = found[0], told.at_element
             places = len({violation.element if rated else violation.bus for violation in found})
             things = ("branch", "branches") if rated else ("bus", "buses")
             where = f"{count(places, *things)}, worst at " * (places > 1)
             where += place(worst.element, worst.bus, kind)
             sentences.append(
-                f"OpenDSS finds {name if kind[0] == 'v' else 'too much ' + name} at {where}: "
+                f"OpenDSS finds {told.fault} at {where}: "
                 f"{measured(kind, worst.value)}, which is {excess(worst)} past the limit of "
                 f"{measured(kind, worst.limit)}."
             )
@@ -166,12 +169,12 @@ def violation_tables(violations: Sequence[Violation], file: str) -> list[Table]:
     worst: dict[tuple[str, str], Violation] = {}
     for found in broken_limits(violations):
         worst.setdefault(
-            (found.kind, found.element if found.kind == "rating" else found.bus), found
+            (found.kind, found.element if LIMITS[found.kind].at_element else found.bus), found
         )
     rows = [
         [
             place(found.element, found.bus, found.kind),
-            LIMITS[found.kind][0],
+            LIMITS[found.kind].name,
             measured(found.kind, found.value),
             measured(found.kind, found.limit),
             excess(found),

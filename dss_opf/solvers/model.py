@@ -10,62 +10,35 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from dss_opf.network.grid import Grid, incidence
+from dss_opf.network.grid import Grid
 from dss_opf.network.parts import GROUND
 from dss_opf.network.powerflow import Flow, nearest_flow, solve_flow
 from dss_opf.network.realform import Factors, Sparse, real_matrix
 from dss_opf.problem.controls import Units
-from dss_opf.problem.limits import NEGATIVE, POSITIVE, Limits
+from dss_opf.problem.limits.base import Currents, Phasors
+from dss_opf.problem.limits.table import Limits
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers.point import Point
 
 
 @dataclass(frozen=True, eq=False)
 class LimitRows:
-    """Every limit in one form: weights |z|² + export P₀ + offset ≤ 0, where z = measure V.
+    """Every limit in one form: weights |z|² + per_source_kw P₀ + offset ≤ 0, where z = measure V.
 
     Near its limit a row equals the excess of `Limits`. P₀ is the sources' real power.
     """
 
     measure: Sparse
     weights: Sparse
-    export: ndarray
+    per_source_kw: ndarray
     offset: ndarray
-    first_current: int  # where the currents begin in z
 
     @classmethod
     def of(cls, limits: Limits, grid: Grid) -> LimitRows:
         """The rows of some limits on a grid."""
-        voltage, current, phases = limits.voltage, limits.current, limits.phases
-        count, pairs, amps, buses = len(grid.network.nodes), len(voltage), len(current), len(phases)
-        across = incidence(voltage.node_a, voltage.node_b, count) @ grid.expand
-        measures = [sparse.diags_array(1 / voltage.nominal_pu) @ across]
-        if amps:
-            through = grid.conductor_amps[current.conductor] @ grid.coordinates
-            measures.append(sparse.diags_array(1 / current.amps) @ through)
-        if buses:
-            each = incidence(phases.ravel(), np.full(3 * buses, GROUND), count) @ grid.expand
-            eye = sparse.eye_array(buses)
-            measures += [sparse.kron(eye, [s / 3]) @ each for s in (NEGATIVE, POSITIVE)]
-
-        low, high, k = voltage.low_pu, voltage.high_pu, limits.max_unbalance or 1.0
-        unbalance = 2 * pairs + amps + np.arange(buses)
-        rows = np.concatenate([np.arange(2 * pairs + amps), unbalance, unbalance])
-        columns = np.append(np.arange(pairs), np.arange(pairs + amps + 2 * buses))
-        others = np.repeat([0.05, 0.5 / k, -0.5 * k], [amps, buses, buses])
-        shape = sum(limits.counts), pairs + amps + 2 * buses
-        values = np.concatenate([-0.5 / low, 0.5 / high, others])
-        offset, export = np.zeros((2, shape[0]))
-        offset[: 2 * pairs + amps] = np.concatenate([low / 2, -high / 2, np.full(amps, -0.05)])
-        if limits.max_export_kw is not None:
-            export[-1], offset[-1] = -1 / limits.size_kva, -limits.max_export_kw / limits.size_kva
-        return cls(
-            sparse.vstack(measures, format="csr").astype(complex),
-            sparse.csr_array((values, (rows, columns)), shape=shape),
-            export,
-            offset,
-            pairs,
-        )
+        phasors, *rows = limits.rows
+        measures = [_measure(each, grid) for each in phasors]
+        return cls(sparse.vstack(measures, format="csr").astype(complex), *rows)
 
     @cached_property
     def measure_real(self) -> Sparse:
@@ -85,15 +58,24 @@ class LimitRows:
     def excess(self, v_pu: ndarray, source_kw: float) -> ndarray:
         """The value of every row."""
         squares = np.abs(self.measure @ v_pu) ** 2
-        return self.weights @ squares + self.export * source_kw + self.offset
+        return self.weights @ squares + self.per_source_kw * source_kw + self.offset
+
+
+def _measure(phasors: Phasors, grid: Grid) -> Sparse:
+    if isinstance(phasors, Currents):
+        through = grid.conductor_amps[phasors.conductor] @ grid.coordinates
+        return sparse.diags_array(1 / phasors.amps) @ through
+    row, column = np.nonzero(phasors.node != GROUND)
+    entries = phasors.weight[row, column], (row, phasors.node[row, column])
+    return sparse.csr_array(entries, shape=(len(phasors), grid.expand.shape[0])) @ grid.expand
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     """A problem on its grid, at one set of positions.
 
-    The grid and the rows do not depend on what the devices draw, so `replace(model,
-    problem=...)` poses another instant of the same feeder without building them again.
+    The grid and the rows do not depend on what the devices draw, so `posing` takes another step
+    of the same feeder without building them again.
     """
 
     problem: Problem
@@ -114,9 +96,44 @@ class Model:
             return self
         grid, limits = self.grid.at(positions), self.problem.limits
         rows = self.rows
-        if len(limits.current):
-            rows = replace(LimitRows.of(limits, grid), offset=rows.offset)
+        if any(isinstance(each, Currents) for each in limits.rows.phasors):
+            rows = replace(rows, measure=LimitRows.of(limits, grid).measure)
         return Model(self.problem, grid, rows, dict(positions))
+
+    def posing(self, problem: Problem) -> Model:
+        """The model of another problem on the same grid, whose limits have the same places."""
+        rows = self.rows
+        if problem.limits is not self.problem.limits:
+            rows = LimitRows(rows.measure, *problem.limits.rows[1:])
+        return replace(self, problem=problem, rows=rows)
+
+    def with_limits(self, limits: Limits) -> Model:
+        """The model with other bounds on its limits."""
+        return self.posing(replace(self.problem, limits=limits))
+
+    def held(self, unit: ndarray, kw: ndarray, *, at_most: bool = False) -> Model:
+        """The model with some units' kW fixed, or capped, as near to `kw` as their ranges allow."""
+        units = self.problem.units
+        kw_min, kw_max = units.kw_min.copy(), units.kw_max.copy()
+        kw_max[unit] = np.clip(kw, kw_min[unit], kw_max[unit])
+        if not at_most:
+            kw_min[unit] = kw_max[unit]
+        return self.with_units(replace(units, kw_min=kw_min, kw_max=kw_max))
+
+    def priced(self, per_kw: ndarray | float, per_source_kw: float) -> Model:
+        """The model with a further cost on each unit's kW, and on the sources'."""
+        objective, terms = self.problem.objective, {}
+        constant = objective.constant
+        for name, price in (("units", per_kw), ("source", per_source_kw)):
+            own = getattr(objective, name)
+            terms[name] = replace(own, slope=own.slope + np.outer(price, [1.0, 0.0]))
+            constant += float((price * own.centre[:, 0]).sum())
+        objective = replace(objective, constant=constant, **terms)
+        return replace(self, problem=replace(self.problem, objective=objective))
+
+    def pinned(self) -> Model:
+        """The model with its dials held where they are."""
+        return replace(self, problem=replace(self.problem, dials=()))
 
     def with_units(self, units: Units) -> Model:
         """The model with other ranges for its units."""
@@ -132,27 +149,6 @@ class Model:
         units = self.problem.units
         size = np.maximum(np.abs(units.low), np.abs(units.high)).reshape(-1, 2).max(axis=1)
         return np.repeat(size, 2) * (units.high > units.low)
-
-    @cached_property
-    def _prices(self) -> ndarray:
-        """What the objective charges for a kW or a kvar, wherever it charges anything."""
-        objective = self.problem.objective
-        slopes = [
-            (np.abs(terms.slope) + terms.weight * np.abs(terms.centre)).ravel()
-            for terms in (objective.source, objective.units)
-        ]
-        prices = np.append(np.concatenate(slopes), abs(objective.losses))
-        return prices[prices > 0] if prices.any() else np.ones(1)
-
-    @cached_property
-    def worth(self) -> float:
-        """The objective's own size: all the feeder's power at the highest price."""
-        return self.problem.limits.size_kva * float(self._prices.max())
-
-    @property
-    def negligible(self) -> float:
-        """An objective that is next to nothing, even at the lowest price."""
-        return 1e-5 * self.problem.limits.size_kva * float(self._prices.min())
 
     def evaluate(self, kva: ndarray, near: Point | None = None) -> Point:
         """Solve the power flow at some setpoints, starting from a point `near` them."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.powerflow import Flow
@@ -12,6 +13,11 @@ from dss_opf.problem.controls import Units
 
 # A limit counts as met by a solver within this excess, far inside what the validator allows.
 FEASIBLE = 2e-8
+
+
+def violation(excess: ndarray) -> float:
+    """The total by which rows are broken."""
+    return float(np.maximum(excess, 0).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +48,15 @@ class Solution:
     steps: int
     line_duals: ndarray | None = None  # the same for each of `Units.lines`
     cover: Cover | None = None  # if inverters had to be brought into their operating ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A solution for each of some steps."""
+
+    solutions: list[Solution]
+    # By coupling: the price on each of its powers at each step, at which the steps are stationary.
+    prices: dict[str, ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

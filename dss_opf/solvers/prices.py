@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from dss_opf.network.grid import Grid
 from dss_opf.network.parts import Pairs, with_ground
-from dss_opf.solvers.expansion import Expansion
+from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.model import LimitRows, Model
 from dss_opf.solvers.point import Solution
 

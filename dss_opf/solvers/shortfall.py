@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.solvers.dial_expansion import DialExpansion
-from dss_opf.solvers.expansion import Expansion
-from dss_opf.solvers.local import DENSE_VARIABLES, WEIGHTS, solve_local
+from dss_opf.errors import NoPowerFlow
+from dss_opf.solvers.continuous.expansion import Expansion
+from dss_opf.solvers.continuous.local import DENSE_VARIABLES, WEIGHTS, solve_local
+from dss_opf.solvers.integer.expansion import DialExpansion
 from dss_opf.solvers.model import Model
-from dss_opf.solvers.point import FEASIBLE, Solution
-from dss_opf.solvers.step import violation
+from dss_opf.solvers.point import FEASIBLE, Solution, violation
 
 # The tightest limit is found to this, in the limits' own units.
 PRECISION = 3e-5
 MAX_TRIES = 12
 # A control is named if it would help at least this share as much as the most helpful one.
 HELPFUL = 0.01
+# Where the limits cannot be met, coming 1 pu nearer is worth this many times the objective's size.
+# Curtailing PV that causes an overvoltage costs about a third of that, or less.
+BARELY = 20.0
+# The share by which a limit that stays broken may be let go, beyond the least possible.
+LAST_PART = 0.25
 
 
 def exhausted(model: Model, solution: Solution) -> list[tuple[str, str]]:
@@ -60,6 +66,30 @@ def exhausted(model: Model, solution: Solution) -> list[tuple[str, str]]:
     return list(named.items())
 
 
+def affordable(model: Model, nearest: Solution) -> Solution:
+    """The solution that breaks the limits least, or a far cheaper one that is barely worse.
+
+    That one breaks no other limit, and none by more than the units do where they stand.
+    """
+    point = nearest.point
+    if point.feasible or not model.scale_kva.any():
+        return nearest
+    least = np.where(point.excess > FEASIBLE, point.excess + PRECISION, 0)
+    price, best, merit = BARELY * model.problem.worth, nearest, point.objective
+    with suppress(NoPowerFlow):
+        standing = model.evaluate(model.problem.start_kva, point).excess + PRECISION
+        most = np.where(least > 0, np.maximum(least, standing), 0)
+        # If the units also do some real good, only the last part of it is given up.
+        partly = np.minimum(most, least * (1 + LAST_PART))
+        for allowance in (most, partly) if (partly < most).any() else (most,):
+            found = solve_local(model.loosened(allowance), point.kva, insist=False)
+            excess = found.point.excess + allowance
+            cost = found.point.objective + price * (excess - np.maximum(point.excess, 0)).max()
+            if found.point.feasible and cost < merit:
+                best, merit = replace(found, point=replace(found.point, excess=excess)), cost
+    return best
+
+
 def least_worst(model: Model, solution: Solution) -> Solution:
     """Setpoints, at the same positions, whose worst excess of each kind is as small as can be.
 
@@ -94,7 +124,9 @@ def _least_easing(model: Model, start: Solution, own: ndarray, others: ndarray) 
         if excess[~own].max(initial=0) <= PRECISION and excess[own].max() + easing < worst:
             best = replace(eased, point=replace(eased.point, excess=excess + allowance))
             worst = excess[own].max() + easing
-        pressing = np.maximum(eased.multipliers / (WEIGHTS[0] * model.worth), excess > FEASIBLE)
+        pressing = np.maximum(
+            eased.multipliers / (WEIGHTS[0] * model.problem.worth), excess > FEASIBLE
+        )
         if eased.point.feasible or pressing[own].sum() < 1e-3:
             break
         easing += violation(excess) / pressing[own].sum() + PRECISION / 3

@@ -15,7 +15,8 @@ from dss_opf.opendss import process
 from dss_opf.opendss.importer import import_feeder
 from dss_opf.opendss.script import prepare
 from dss_opf.problem.series import SeriesStudy
-from dss_opf.problem.study import AnyStudy, Study, load_study
+from dss_opf.problem.study import Study
+from dss_opf.problem.study_file import AnyStudy, load_study
 from dss_opf.text import for_terminal
 
 FeederLike = Feeder | str | os.PathLike[str]

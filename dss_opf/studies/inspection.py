@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from dss_opf.errors import InputError
+from dss_opf.errors import InputError, NoPowerFlow
 from dss_opf.network import topology
 from dss_opf.network.feeder import Feeder
 from dss_opf.network.grid import Grid
 from dss_opf.network.parts import with_ground
-from dss_opf.network.powerflow import NoPowerFlow, nearest_flow, solve_flow
+from dss_opf.network.powerflow import nearest_flow, solve_flow
 from dss_opf.notes import caveats
 from dss_opf.problem.study import Study
 from dss_opf.studies.inputs import feeder_notes

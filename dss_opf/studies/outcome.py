@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from enum import StrEnum
 from functools import cached_property
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -12,15 +11,13 @@ import numpy as np
 import pandas as pd
 
 from dss_opf.network.feeder import Feeder
-from dss_opf.network.setpoints import Setpoints
 from dss_opf.notes import caveats
 from dss_opf.opendss.replay import Reading
+from dss_opf.pipeline.plan import Trial
 from dss_opf.problem.study import Study
-from dss_opf.solvers.model import Model
-from dss_opf.solvers.point import Solution
 from dss_opf.solvers.prices import nodal_prices
 from dss_opf.studies import tables
-from dss_opf.verify.judge import limit_values
+from dss_opf.verify.status import Standing
 from dss_opf.verify.verdict import Validation
 
 if TYPE_CHECKING:
@@ -29,18 +26,6 @@ if TYPE_CHECKING:
 FORMAT = 1
 # A limit binds if it is this near its bound and worth this much of the objective's own size.
 BINDING_EXCESS, BINDING_WORTH = 1e-5, 2e-5
-
-
-class Status(StrEnum):
-    """What is known of a result."""
-
-    OPTIMAL = "optimal"
-    FEASIBLE = "feasible"
-    INFEASIBLE = "infeasible"
-    FAILED = "failed"
-
-    def __repr__(self) -> str:
-        return repr(self.value)
 
 
 @dataclass(frozen=True)
@@ -52,29 +37,9 @@ class Shortfall:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """A solution, and what OpenDSS made of it."""
-
-    model: Model
-    solution: Solution
-    setpoints: Setpoints
-    reading: Reading
-    validation: Validation
-    script_lines: list[str]
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
+class Outcome(Standing):
     """Setpoints, OpenDSS's verdict on them, and how near the optimum they are proved to be."""
 
-    status: Status
-    objective: float  # by OpenDSS
-    lower_bound: float | None
-    gap: float | None
-    # The same, with taps and capacitors held where this result has them.
-    lower_bound_at_positions: float | None
-    gap_at_positions: float | None
-    reason: str  # why the status is not `optimal`
     validation: Validation
     before: Validation = field(repr=False)  # the circuit as it stands, judged alike
     shortfall: Shortfall | None
@@ -89,29 +54,29 @@ class Outcome:
     @property
     def unit(self) -> str:
         """The unit of the objective and its bounds."""
-        return self._trial.model.problem.objective.unit
+        return self._trial.plan.problem.objective.unit
 
     @cached_property
     def setpoints(self) -> pd.DataFrame:
         """`element`, `kw`, `kvar`, `position` and `leg`, in OpenDSS's signs."""
-        return self._trial.setpoints.to_frame()
+        return self._trial.plan.setpoints.to_frame()
 
     @cached_property
     def controls(self) -> pd.DataFrame:
         """The setpoints, each beside where it was and the range that it had."""
-        return tables.control_table(self._trial.model.problem, self._trial.setpoints)
+        return tables.control_table(self._trial.plan.problem, self._trial.plan.setpoints)
 
     @cached_property
     def voltages(self) -> pd.DataFrame:
         """Every node's voltage to ground by our model, with OpenDSS's beside it."""
-        ours, network = self._trial.solution.point.flow.node_v_pu, self.feeder.network
+        ours, network = self._trial.plan.solved[1].point.flow.node_v_pu, self.feeder.network
         table = tables.voltage_table(network, ours, self._trial.reading.v_pu)
         return table.assign(before_v_pu=np.abs(self._before.v_pu))
 
     @cached_property
     def service_voltages(self) -> pd.DataFrame:
         """The voltages that the limits apply to, before and after, by OpenDSS."""
-        return tables.service_table(self._trial.model.problem, self._before, self._trial.reading)
+        return tables.service_table(self._trial.plan.problem, self._before, self._trial.reading)
 
     @cached_property
     def branches(self) -> pd.DataFrame:
@@ -125,17 +90,17 @@ class Outcome:
         `shadow_price` is the objective saved for each unit that the limit is eased: one per
         unit of voltage, one ampere, an unbalance of 1, or one kW of export.
         """
-        model, solution = self._trial.model, self._trial.solution
+        model, solution = self._trial.plan.solved
         problem, limits, worth = model.problem, model.problem.limits, solution.multipliers
-        values = limit_values(problem, self._trial.reading)
+        values = problem.limits.values(self._trial.reading)
         tight = (limits.excess(values) > -BINDING_EXCESS) & solution.point.feasible
-        rows = np.flatnonzero(tight & (worth > BINDING_WORTH * model.worth))
+        rows = np.flatnonzero(tight & (worth > BINDING_WORTH * model.problem.worth))
         rows = rows[np.argsort(-worth[rows])]
         table = pd.DataFrame(
             limits.places(problem.network, rows), columns=["element", "bus", "nodes"]
         )
         table.insert(0, "kind", limits.kinds[rows])
-        price = worth[rows] / np.abs(limits.units[rows])
+        price = worth[rows] / np.abs(limits.scale[rows])
         return table.assign(value=values[rows], limit=limits.bounds[rows], shadow_price=price)
 
     @cached_property
@@ -144,11 +109,9 @@ class Outcome:
 
         The load is from `node` to `to_node`. The table is empty if the limits are not met.
         """
-        network, trial = self.feeder.network, self._trial
-        pairs = network.bus_pairs.take(
-            np.full(len(network.bus_pairs), trial.solution.point.feasible)
-        )
-        price = nodal_prices(trial.model, trial.solution, pairs)
+        network, plan = self.feeder.network, self._trial.plan
+        pairs = network.bus_pairs.take(np.full(len(network.bus_pairs), plan.feasible))
+        price = nodal_prices(*plan.solved, pairs)
         number = np.append(network.nodes.number, 0)
         return pd.DataFrame(
             {

@@ -11,7 +11,6 @@ from dss_opf.network.parts import with_ground
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss.replay import Reading
 from dss_opf.problem.problem import Problem
-from dss_opf.verify.judge import limit_values
 
 
 def voltage_table(network: Network, v_pu: ndarray, opendss_v_pu: ndarray) -> pd.DataFrame:
@@ -34,8 +33,8 @@ def service_table(problem: Problem, before: Reading, after: Reading) -> pd.DataF
     places = problem.limits.places(problem.network, np.arange(len(pairs)))
     table = pd.DataFrame(places, columns=["element", "bus", "nodes"])
     return table[["bus", "nodes", "element"]].assign(
-        v_pu=limit_values(problem, after)[: len(pairs)],
-        before_v_pu=limit_values(problem, before)[: len(pairs)],
+        v_pu=problem.limits.values(after)[: len(pairs)],
+        before_v_pu=problem.limits.values(before)[: len(pairs)],
         vmin=pairs.low_pu,
         vmax=pairs.high_pu,
     )

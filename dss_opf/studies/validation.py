@@ -11,24 +11,25 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from dss_opf.errors import InputError
+from dss_opf.errors import InputError, NoPowerFlow
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.grid import Grid
-from dss_opf.network.powerflow import NoPowerFlow, nearest_flow, solve_flow
+from dss_opf.network.powerflow import nearest_flow, solve_flow
 from dss_opf.network.setpoints import Setpoints, loading_with
 from dss_opf.opendss.process import call
 from dss_opf.opendss.replay import open_replay
 from dss_opf.opendss.script import prepare
 from dss_opf.opendss.setpoint_script import run_setpoint_script
+from dss_opf.pipeline.snapshot import react
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.setpoint_table import read_setpoints
 from dss_opf.problem.study import Study
+from dss_opf.problem.violation import fault
 from dss_opf.studies.inputs import PathLike, feeder_notes
-from dss_opf.studies.live import react
 from dss_opf.studies.review import Review
-from dss_opf.verify.caveats import state_notes
+from dss_opf.verify.caveats import state_notes, tolerated_notes
 from dss_opf.verify.judge import judge
-from dss_opf.verify.screening import applicable, completed, fault
+from dss_opf.verify.screening import applicable, completed
 
 
 def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: Study) -> Review:
@@ -56,14 +57,19 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
         usable, faults = applicable(network, setpoints)
         setpoints = completed(network, setpoints.take(usable))
     if live:
-        reaction, unsettled_by = react(feeder, setpoints, script)
+        with open_replay(feeder) as replay:
+            reaction, unsettled_by = react(replay, setpoints, script)
         setpoints, network, reading = reaction.setpoints, reaction.network, reaction.reading
         faults += unsettled_by
     elif not script:
         with open_replay(feeder) as replay:
             replay.freeze()
             reading = replay.run(setpoints)
-    problem = build_problem(network, study, setpoints)
+    problem = asked = build_problem(network, study, setpoints)
+    if study.tolerate is not None:
+        with open_replay(feeder) as replay:
+            problem = asked.tolerating(replay.as_it_stands([]), study.tolerate)
+        notes += tolerated_notes(study, problem.limits.tolerated(asked.limits))
     unsettled = any(found.kind == "hunting" for found in faults)
     predicted = None if unsettled else predict(network, setpoints, reading.v_pu)
     if predicted is None and reading.converged and not unsettled:

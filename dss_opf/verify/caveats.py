@@ -11,7 +11,7 @@ from dss_opf.network.feeder import Network
 from dss_opf.network.parts import GROUND, Pairs
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.notes import Caveat
-from dss_opf.problem.limits import TOLERANCE
+from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.problem.problem import Problem
 from dss_opf.problem.study import Study
 
@@ -59,6 +59,20 @@ def uncovered_notes(problem: Problem, study: Study, after: ndarray, before: ndar
     )
     moved = ~(np.abs(after - before) <= MOVED_PU).all(axis=0)
     return [Caveat(note) if (outside & moved).any() else note]
+
+
+def tolerated_notes(study: Study, count: int, *, in_steps: bool = False) -> list[str]:
+    """A caveat on limits that are tolerated: how many there are, or at how many steps."""
+    if not count or study.tolerate is None:
+        return []
+    what = f"the limits at {count:,} step" if in_steps else f"{count:,} limit"
+    worse = f"get {study.tolerate:g} worse" if study.tolerate else "get no worse"
+    return [
+        Caveat(
+            f"As it stands the feeder is outside {what}{'s' * (count > 1)}. Under --tolerate, "
+            f"what is broken already may stay so, and {worse}."
+        )
+    ]
 
 
 def leg_pu(network: Network, v_pu: ndarray) -> ndarray:

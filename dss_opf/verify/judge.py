@@ -12,26 +12,15 @@ from dss_opf.network.parts import with_ground
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss.replay import Reading
 from dss_opf.problem.controls import Units
-from dss_opf.problem.limits import TOLERANCE
+from dss_opf.problem.limits import LIMIT_KINDS
+from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.problem.problem import Problem
-from dss_opf.verify.screening import (
-    POWER_FLOOR_KVA,
-    POWER_TOLERANCE,
-    beyond_reach,
-    fault,
-    unit_rows,
-)
-from dss_opf.verify.verdict import Validation, Violation
+from dss_opf.problem.violation import Violation, fault
+from dss_opf.verify.screening import POWER_FLOOR_KVA, POWER_TOLERANCE, beyond_reach, unit_rows
+from dss_opf.verify.verdict import Validation
 
 # A larger difference between our voltages and OpenDSS's means that one of us misread the feeder.
 PREDICTION_TOLERANCE_PU = 1e-5
-_WORDS = {
-    "vmin": "Voltage at bus {bus} (nodes {nodes}{element}) is {value:.6f} pu, below {limit:g} pu.",
-    "vmax": "Voltage at bus {bus} (nodes {nodes}{element}) is {value:.6f} pu, above {limit:g} pu.",
-    "rating": "{name} carries {value:.2f} A on node {nodes}, above its rating of {limit:.2f} A.",
-    "unbalance": "Unbalance at bus {bus} is {value:.4%}, above {limit:.4%}.",
-    "export": "The source takes back {value:.3f} kW, above the export limit of {limit:g} kW.",
-}
 
 
 def judge(
@@ -87,7 +76,7 @@ def judge_state(
 ) -> Validation:
     """The limits and the objective in one state, in which the units deliver `delivered_kva`."""
     limits, units, devices = problem.limits, problem.units, problem.network.devices
-    values = limit_values(problem, reading)
+    values = limits.values(reading)
     excess = limits.excess(values)
     broken = np.flatnonzero(~(excess <= tolerance))
     found = [*earlier, *limit_violations(problem, broken[np.argsort(-excess[broken])], values)]
@@ -119,12 +108,6 @@ def uncurtailed(units: Units, delivered_kva: ndarray) -> ndarray:
     return np.where(units.kind == "pvsystem", units.kw + 1j * delivered_kva.imag, delivered_kva)
 
 
-def limit_values(problem: Problem, reading: Reading) -> ndarray:
-    """What each limit bounds, as OpenDSS found it."""
-    amps = reading.amps[problem.limits.current.conductor]
-    return problem.limits.values(reading.v_pu, amps, reading.source_kva.real)
-
-
 def limit_violations(problem: Problem, rows: ndarray, values: ndarray) -> list[Violation]:
     """Some limits, each with its place and its value."""
     if not len(rows):
@@ -134,7 +117,7 @@ def limit_violations(problem: Problem, rows: ndarray, values: ndarray) -> list[V
         rows, problem.limits.places(problem.network, rows), strict=True
     ):
         value, limit, element = float(values[row]), float(bounds[row]), name and f", {name}"
-        message = _WORDS[kinds[row]].format(
+        message = LIMIT_KINDS[kinds[row]].wording.message.format(
             name=name, element=element, bus=bus, nodes=nodes, value=value, limit=limit
         )
         found.append(Violation(kinds[row], name, bus, value, limit, message))

@@ -13,17 +13,11 @@ from dss_opf.network.feeder import Network
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.problem.controls import Units
 from dss_opf.problem.problem import Problem
-from dss_opf.verify.verdict import Violation
+from dss_opf.problem.violation import Violation, fault
 
 # A device may be this far from a setpoint or past a rating: of its size, plus this in kVA.
 POWER_TOLERANCE = 1e-5
 POWER_FLOOR_KVA = 1e-4
-
-
-def fault(kind: str, element: str, message: str, *figures: float) -> Violation:
-    """A violation by an element. `figures` are its value and its limit, if it has them."""
-    value, limit = map(float, figures) if figures else (None, None)
-    return Violation(kind, element, "", value, limit, f"{element} {message}")
 
 
 def applicable(network: Network, setpoints: Setpoints) -> tuple[ndarray, list[Violation]]:

@@ -6,20 +6,7 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-
-@dataclass(frozen=True)
-class Violation:
-    """One thing that is wrong: where, the value, and the limit that it broke."""
-
-    kind: str
-    element: str
-    bus: str
-    value: float | None
-    limit: float | None
-    message: str
-
-    def __str__(self) -> str:
-        return self.message
+from dss_opf.problem.violation import Violation
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import pytest
 
 import dss_opf
 from dss_opf.notes import caveats
-from dss_opf.problem.hosting import HostingStudy
+from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.problem.series import SeriesStudy

@@ -3,7 +3,8 @@
 import pytest
 
 import dss_opf
-from dss_opf.problem.study import Study, load_study
+from dss_opf.problem.study import Study
+from dss_opf.problem.study_file import load_study
 from tests.small import regulated, sunny
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import null_space
 
 import dss_opf
-from dss_opf.network.powerflow import NoPowerFlow
+from dss_opf.errors import NoPowerFlow
 from dss_opf.opendss.replay import open_replay
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.study import Study
@@ -16,7 +16,7 @@ from dss_opf.solvers.bound.definite import Curvature
 from dss_opf.solvers.bound.devices import fixed_leg_falls, least_in_disc, least_of_powers
 from dss_opf.solvers.bound.ladder import estimated_ladder
 from dss_opf.solvers.bound.lagrangian import Lagrangian
-from dss_opf.solvers.local import solve_local
+from dss_opf.solvers.continuous.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
 from dss_opf.verify.judge import judge
@@ -63,7 +63,7 @@ def attack(feeder, options, seed):
             point = model.evaluate(random_setpoints(units, rng))
         except NoPowerFlow:
             continue
-        wild = rng.exponential(0.1 * model.worth, len(point.excess)) * (
+        wild = rng.exponential(0.1 * model.problem.worth, len(point.excess)) * (
             rng.random(len(point.excess)) < 0.2
         )
         solutions.append(Solution(point, {}, wild, 0))

@@ -7,11 +7,11 @@ from scipy.optimize import minimize
 import dss_opf
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.study import Study
-from dss_opf.solvers import local
-from dss_opf.solvers.dial_expansion import DialExpansion
-from dss_opf.solvers.expansion import Expansion
+from dss_opf.solvers.continuous import local
+from dss_opf.solvers.continuous.expansion import Expansion
+from dss_opf.solvers.continuous.programs import SparseProgram
+from dss_opf.solvers.integer.expansion import DialExpansion
 from dss_opf.solvers.model import Model
-from dss_opf.solvers.programs import SparseProgram
 from tests.plain_opendss import TIGHT, Plain
 from tests.small import regulated, stressed, sunny
 

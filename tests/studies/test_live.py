@@ -5,10 +5,6 @@ import opendssdirect
 import pytest
 
 import dss_opf
-from dss_opf.problem.study import Study
-from dss_opf.solvers.local import solve_local
-from dss_opf.solvers.model import Model
-from dss_opf.studies.live import solve_live
 
 FEEDER = """
 New Circuit.c basekv=12.47 pu=1.03 bus1=s
@@ -67,11 +63,6 @@ CASES = {
 }
 
 
-def optimise(problem):
-    model = Model.of(problem)
-    return model, solve_local(model)
-
-
 def options(control, **more):
     theirs = {"pv": "pvsystem", "storage": "storage", "generators": "generator"}[control]
     elements = {f"{theirs}.theirs": {"exclude": True}}
@@ -95,33 +86,33 @@ def test_plain_opendss_reaches_the_validated_state(write, case):
     elements, control, reacting = CASES[case]
     path = write(FEEDER.format(elements))
     feeder = dss_opf.read(path)
-    trial = solve_live(feeder, Study(**options(control)), optimise)
-    assert trial.validation.violations == ()
-    assert trial.validation.max_voltage_error_pu < 1e-6
+    result = dss_opf.solve(feeder, **options(control))
+    assert result.validation.violations == ()
+    assert result.validation.max_voltage_error_pu < 1e-6
 
-    dss = plain(path, trial.script_lines)
+    dss = plain(path, result.script_lines)
     assert dss.Solution.ControlMode() == 0
     theirs = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
     network = feeder.network
     names = zip(network.buses.name[network.nodes.bus], network.nodes.number, strict=True)
     expected = [theirs[f"{bus}.{node}"] for bus, node in names]
-    assert np.abs(trial.reading.v_pu) == pytest.approx(expected, abs=1e-7)
+    assert np.abs(result.reading.v_pu) == pytest.approx(expected, abs=1e-7)
     before = plain(path, ["Set MaxControlIter=200 MaxIterations=200"])
     part = slice(0, 2) if reacting in network.device_row else slice(2, None)
     assert state(dss, reacting)[part] != pytest.approx(state(before, reacting)[part], rel=1e-3)
 
-    script = write("\n".join(trial.script_lines), "setpoints.dss")
-    for setpoints in (trial.setpoints.to_frame(), script):
+    script = write(result.script, "setpoints.dss")
+    for setpoints in (result.setpoints, script):
         verdict = dss_opf.validate(feeder, setpoints, **options(control))
         assert verdict.violations == ()
-        assert verdict.objective == pytest.approx(trial.validation.objective, rel=1e-5)
+        assert verdict.objective == pytest.approx(result.validation.objective, rel=1e-5)
 
 
 def test_a_limit_binds_although_another_inverter_gives_way(write):
     feeder = dss_opf.read(write(FEEDER.format(CASES["volt-var"][0])))
-    trial = solve_live(feeder, Study(**options("pv", vmax=1.025)), optimise)
-    assert trial.validation.passed
-    assert 1.024 < trial.validation.vmax_pu <= 1.025 + 1e-6
+    result = dss_opf.solve(feeder, **options("pv", vmax=1.025))
+    assert result.validation.passed
+    assert 1.024 < result.validation.vmax_pu <= 1.025 + 1e-6
 
 
 def test_a_tap_with_a_setpoint_is_taken_from_its_regulator(write):
@@ -142,9 +133,9 @@ def test_a_control_that_our_setpoints_make_hunt_is_named(write):
     feeder = dss_opf.read(write(FEEDER.format(elements)))
     settings = options("pv")
     settings["elements"]["pvsystem.ours"] = {"kvar": (500, 500)}
-    trial = solve_live(feeder, Study(**settings), optimise)
-    assert not trial.validation.passed
-    first = trial.validation.violations[0]
+    result = dss_opf.solve(feeder, **settings)
+    assert not result.validation.passed
+    first = result.validation.violations[0]
     assert (first.kind, first.element) == ("hunting", "capcontrol.c")
 
 
@@ -152,7 +143,7 @@ def test_a_regulator_that_undoes_every_setpoint_is_named(write):
     # It holds bus b near 1.06 pu, and we may not have more than 1.05 there.
     control = "New RegControl.r transformer=reg winding=2 vreg=127 band=1 ptratio=60 bus=b"
     feeder = dss_opf.read(write(FEEDER.format(PV + control)))
-    trial = solve_live(feeder, Study(**options("pv")), optimise)
-    assert not trial.validation.passed
-    found = trial.validation.violations
+    result = dss_opf.solve(feeder, **options("pv"))
+    assert not result.validation.passed
+    found = result.validation.violations
     assert (found[0].kind, found[0].element, found[1].kind) == ("hunting", "regcontrol.r", "vmax")

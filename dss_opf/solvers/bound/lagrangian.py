@@ -9,7 +9,7 @@ from numpy import ndarray
 from scipy import sparse
 
 from dss_opf.network.realform import Sparse, hermitian_part
-from dss_opf.solvers.expansion import Expansion
+from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point
 

@@ -9,7 +9,7 @@ from itertools import repeat
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.problem.limits import TOLERANCE
+from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.problem.objectives import Objective, Terms
 from dss_opf.solvers.bound.definite import Convex, Curvature
 from dss_opf.solvers.bound.devices import fixed_leg_falls, unit_falls
@@ -21,7 +21,7 @@ from dss_opf.solvers.bound.ladder import (
     stiffened,
 )
 from dss_opf.solvers.bound.lagrangian import Lagrangian
-from dss_opf.solvers.model import LimitRows, Model
+from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point, Solution
 
 # Taken off every bound, as a share of the objective: for rounding, and for the last digits in
@@ -52,11 +52,6 @@ class Bound:
     reason: str = ""
 
 
-def relative_gap(model: Model, objective: float, bound: float) -> float:
-    """The gap as a fraction of the objective, or of a small floor if that is next to nothing."""
-    return max(objective - bound, 0.0) / max(abs(objective), model.negligible)
-
-
 def prove(
     model: Model, solution: Solution, goal: float = SMALL_GAP, ceiling: float = np.inf
 ) -> Bound:
@@ -78,7 +73,7 @@ def prove(
         abs(model.problem.objective.losses)
         + np.abs(model.problem.objective.source.gradient(point.source_kva)).sum()
     )
-    scale = max(abs(point.objective), price * point.losses_kw, model.negligible)
+    scale = max(abs(point.objective), price * point.losses_kw, model.problem.negligible)
     line_duals = solution.line_duals
     if line_duals is None:
         line_duals = np.zeros(model.problem.units.lines[0].shape[1])
@@ -101,7 +96,7 @@ def prove_infeasible(model: Model, solution: Solution) -> bool:
         return all(prove_infeasible(part, leaf) for part, leaf in parts)
     nothing = Objective("", 0.0, Terms.zero(1), Terms.zero(len(problem.units)))
     problem = replace(problem, objective=nothing, limits=problem.limits.widened(2 * TOLERANCE))
-    model = replace(model, problem=problem, rows=LimitRows.of(problem.limits, model.grid))
+    model = model.posing(problem)
     point = model.evaluate(solution.point.kva, solution.point)
     broken, lines = point.excess > 0, problem.units.lines[0].shape[1]
     if not broken.any():
@@ -149,7 +144,9 @@ def _lower_bound(
     limits = model.problem.limits
     if (limits.leg_row < 0).any():
         return Bound(
-            None, "no voltage limit bounds a device that has Balanced=yes or an open conductor"
+            None,
+            "no voltage limit bounds a device that has Balanced=yes, an open conductor or a "
+            "drifting star point",
         )
     voltage = limits.voltage.take(limits.leg_row)
     box_pu = np.array([voltage.low_pu, voltage.high_pu]) * voltage.nominal_pu

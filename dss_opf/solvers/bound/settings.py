@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from itertools import product
 
 import numpy as np
 
-from dss_opf.network.powerflow import NoPowerFlow
+from dss_opf.errors import NoPowerFlow
 from dss_opf.solvers.bound.proof import prove, prove_infeasible
-from dss_opf.solvers.local import solve_local
+from dss_opf.solvers.continuous.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
 
@@ -18,15 +17,10 @@ MAX_WORK = 12_000
 FIXED_WORK = 200
 
 
-def count_settings(model: Model) -> int:
-    """How many settings the dials have."""
-    return math.prod(dial.high - dial.low + 1 for dial in model.problem.dials)
-
-
-def few_settings(model: Model) -> bool:
-    """Whether trying them all takes no more than a few seconds."""
+def few_settings(model: Model, steps: int = 1) -> bool:
+    """Whether trying them all, at so many steps, takes no more than a few seconds."""
     work = FIXED_WORK + len(model.grid.kept) + len(model.scale_kva)
-    return count_settings(model) * work <= MAX_WORK
+    return steps * model.problem.setting_count * work <= MAX_WORK
 
 
 def try_other_settings(

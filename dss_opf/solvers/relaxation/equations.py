@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dss_opf.network.parts import with_ground
 from dss_opf.network.realform import Sparse
-from dss_opf.problem.limits import NEGATIVE, POSITIVE
+from dss_opf.problem.limits.base import Currents, Voltages
 from dss_opf.solvers.relaxation.layout import Layout, Part
 from dss_opf.solvers.relaxation.rows import Rows, triangle
 
@@ -23,46 +23,39 @@ class Equations:
     tied: ndarray
     port_power: Sparse  # complex: what the network delivers to each port
     rho: Sparse  # the diagonal of ρ, by port; empty rows for wye ports
-    squares: Sparse  # |u|² of each pair of `Limits.voltage`
-    currents: Sparse  # |I|² over its limit's square
-    negative: Sparse  # |V₂|² and |V₁|² of each bus whose unbalance is limited
-    positive: Sparse
+    squares: Sparse  # |z|² of each of the limits' phasors
     source: Sparse  # complex: what the sources deliver
     losses: Sparse
 
 
 def build_equations(layout: Layout) -> Equations:
     """Assemble every row."""
-    width, limits = layout.width, layout.problem.limits
+    limits = layout.problem.limits
     agreement, agreed = _agreement(layout)
     balance, port_power, rho = _balance(layout)
     ties = sparse.vstack([agreement, balance.real, balance.imag], format="csr")
 
-    squares = Rows(len(limits.voltage))
-    for row, pair in enumerate(zip(limits.voltage.node_a, limits.voltage.node_b, strict=True)):
-        _add_square(squares, row, layout, *layout.tree.across(*pair))
-    sequences = Rows(len(limits.phases)), Rows(len(limits.phases))
-    for row, nodes in enumerate(limits.phases):
-        stations, picks = zip(*map(layout.tree.across, nodes), strict=True)
-        for rows, weights in zip(sequences, (NEGATIVE, POSITIVE), strict=True):
-            _add_square(rows, row, layout, stations[0], weights @ np.array(picks) / 3)
-    negative, positive = (rows.matrix(width).real for rows in sequences)
+    squares = [
+        (_currents(layout, each) if isinstance(each, Currents) else _voltages(layout, each))
+        for each in limits.rows.phasors
+    ]
     return Equations(
         ties,
         np.append(agreed, np.zeros(2 * balance.shape[0])),
         port_power,
         rho,
-        squares.matrix(width).real,
-        _currents(layout),
-        negative,
-        positive,
+        sparse.vstack(squares, format="csr"),
         *_source_and_losses(layout),
     )
 
 
-def _add_square(rows: Rows, row: int, layout: Layout, station: int, weights: ndarray) -> None:
-    view = layout.views[station]
-    rows.add(row, view.block, weights @ view.v, weights @ view.v)
+def _voltages(layout: Layout, phasors: Voltages) -> Sparse:
+    rows = Rows(len(phasors))
+    for row, (nodes, weights) in enumerate(zip(phasors.node, phasors.weight, strict=True)):
+        station, weights = layout.tree.weighted(nodes, weights)
+        view = layout.views[station]
+        rows.add(row, view.block, weights @ view.v, weights @ view.v)
+    return rows.matrix(layout.width).real
 
 
 def _agreement(layout: Layout) -> tuple[Sparse, ndarray]:
@@ -122,8 +115,8 @@ def _balance(layout: Layout) -> tuple[Sparse, Sparse, Sparse]:
     return matrix[len(ports.row) :], matrix[: len(ports.row)], rho.matrix(layout.width).real
 
 
-def _currents(layout: Layout) -> Sparse:
-    network, limited, tree = layout.problem.network, layout.problem.limits.current, layout.tree
+def _currents(layout: Layout, limited: Currents) -> Sparse:
+    network, tree = layout.problem.network, layout.tree
     branches, volts = network.branches, with_ground(network.base_volts)
     rows = Rows(len(limited))
     for row, (entry, amps) in enumerate(zip(limited.conductor, limited.amps, strict=True)):

@@ -60,6 +60,10 @@ class Layout:
         for leg in problem.network.balanced_legs[:1, 0]:
             name = problem.network.devices.name[problem.network.legs.device[leg]]
             raise InputError(f"The relaxations cannot take Balanced=yes on {name}. {OTHER_METHOD}")
+        for name in problem.network.devices.name[problem.network.floating[:1]]:
+            raise InputError(
+                f"The relaxations cannot take {name}, whose star point drifts. {OTHER_METHOD}"
+            )
         # The power of ten nearest to one phase's load: 1 MVA on the IEEE feeders.
         self.base_kva = float(10 ** np.round(np.log10(problem.limits.size_kva / 3)))
         self.tree = build_tree(problem.network, self.base_kva)

@@ -57,7 +57,8 @@ class Program:
         self.penalty = cp.Parameter(nonneg=True)
         self.pull = cp.Parameter(len(self.anchors.columns))
         self.curve = [cp.Parameter(len(self.bent)) for _ in range(3)]
-        self.w = self.equations.squares[layout.ports.row]
+        nominal_pu = layout.problem.limits.voltage.nominal_pu[layout.ports.row]
+        self.w = sparse.diags_array(nominal_pu**2) @ self.equations.squares[layout.ports.row]
         constraints = [*self._cones(), *self._controls()]
         constraints.append(self.equations.ties @ self.x == self.equations.tied)
         self.port_power = interleaved(self.equations.port_power)
@@ -165,23 +166,11 @@ class Program:
     def _limits(self) -> tuple[ndarray, list[Any], ndarray]:
         """The limits that can bind, their constraint, and each row's change per unit of excess."""
         rows, limits, base = self.equations, self.layout.problem.limits, self.layout.base_kva
-        pairs = limits.voltage
-        squares = sparse.diags_array(1 / pairs.nominal_pu**2) @ rows.squares
-        # The unbalance is scaled to read as itself, not as its square.
-        ratio = limits.max_unbalance or 1.0
-        kinds = [
-            (-squares, -(pairs.low_pu**2), 2 * pairs.low_pu),
-            (squares, pairs.high_pu**2, 2 * pairs.high_pu),
-            (rows.currents, 1.0, 20.0),
-            (rows.negative / ratio - ratio * rows.positive, 0.0, 2.0),
-        ]
-        if limits.max_export_kw is not None:
-            kinds.append((-rows.source.real, limits.max_export_kw / base, limits.size_kva / base))
-        matrix = sparse.vstack([kind[0] for kind in kinds], format="csr")
-        bound, gain = (
-            np.concatenate([np.broadcast_to(kind[part], kind[0].shape[0]) for kind in kinds])
-            for part in (1, 2)
-        )
+        _, weights, per_source_kw, offset = limits.rows
+        source = sparse.csr_array(base * per_source_kw[:, None]) @ rows.source.real
+        # Doubled, a voltage's row reads as its square, like the blocks' own entries.
+        gain = np.full(len(offset), 2.0)
+        matrix, bound = (2 * (weights @ rows.squares + source)).tocsr(), -2 * offset
         known = np.zeros(self.layout.width)
         for part in self.layout.branches:
             if part.station == 0:

@@ -49,11 +49,13 @@ class Tree:
 
     def across(self, node_a: int, node_b: int = GROUND) -> tuple[int, ndarray]:
         """The station of two nodes, and the row that gives the voltage between them."""
-        station = max(self.station_of[node_a], self.station_of[node_b], 0)
-        row = np.zeros(len(self.stations[station].nodes))
-        for node, sign in ((node_a, 1.0), (node_b, -1.0)):
-            if self.station_of[node] > 0:
-                row[self.place_of[node]] += sign
+        return self.weighted(np.array([node_a, node_b]), np.array([1.0, -1.0]))
+
+    def weighted(self, nodes: ndarray, weights: ndarray) -> tuple[int, ndarray]:
+        """The station of some nodes, and the row that gives a weighted sum of their voltages."""
+        station, live = max(self.station_of[nodes].max(), 0), self.station_of[nodes] > 0
+        row = np.zeros(len(self.stations[station].nodes), weights.dtype)
+        np.add.at(row, self.place_of[nodes[live]], weights[live])
         return station, row
 
 

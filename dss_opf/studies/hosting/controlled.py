@@ -7,20 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.network.powerflow import NoPowerFlow
+from dss_opf.errors import NoPowerFlow
 from dss_opf.opendss.new_pv import Bench
+from dss_opf.pipeline.confirm import judged
+from dss_opf.pipeline.optimise import best_solution
+from dss_opf.pipeline.plan import Plan
+from dss_opf.pipeline.stages import Progress
 from dss_opf.problem.hosting import Host
 from dss_opf.problem.hosting_sites import Site
-from dss_opf.problem.limits import TOLERANCE
-from dss_opf.solvers.discrete import search
+from dss_opf.problem.limits.base import TOLERANCE
+from dss_opf.solvers.integer.rounding import relax_and_round
+from dss_opf.solvers.integer.search import search
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
-from dss_opf.solvers.rounding import relax_and_round
 from dss_opf.studies.hosting.figure import CAP, COLLAPSE, UNCONFIRMED, Figure, Stop, place
 from dss_opf.studies.hosting.uncontrolled import LEAST_KW
 from dss_opf.studies.hosting.worst_cases import worst_cases
-from dss_opf.studies.stages import Progress
-from dss_opf.verify.judge import judge
 
 # The solver aims this far inside each limit, so that OpenDSS finds it met without a tolerance.
 MARGIN = TOLERANCE / 2
@@ -62,9 +64,8 @@ def maximise(
         model, own = Model.of(problem).loosened(-MARGIN), len(problem.units) - count
         start = np.append((like.point.kva if like else problem.start_kva)[:own], start_kw)
         try:
-            solution = relax_and_round(model.at(like.positions) if like else model, start)
-            if problem.dials and TOLERANCE < solution.point.excess.max(initial=0) < NEAR_MISS:
-                solution = search(model.at(solution.positions), like=solution)
+            posed = model.at(like.positions) if like else model
+            solution = best_solution(posed, start, first_search=_quick_search)
         except NoPowerFlow:
             break
         point, kw = solution.point, solution.point.kva.real[own:]
@@ -75,12 +76,10 @@ def maximise(
             # The solver has lost its way among large values.
             most_kw = RETREAT**3 * kw * (most_kw > 0)
             continue
-        setpoints = problem.setpoints(point.kva, solution.positions)
-        reading = bench.run(setpoints)
-        if reading.converged:
-            point = model.at(solution.positions).reconciled(point, reading.v_pu)
-        if judge(problem, setpoints, reading, point.flow.node_v_pu).passed:
-            figure = Figure.confirmed(bench, problem.network, setpoints, reading, count)
+        plan = Plan.of(model, solution)
+        reading = bench.run(plan.setpoints)
+        if judged(plan, reading).validation.passed:
+            figure = Figure.confirmed(bench, problem.network, plan.setpoints, reading, count)
             if kw.sum() < most_kw.sum() * (1 - 1e-6):
                 worth = solution.multipliers
                 stop = Stop.at(problem, int(worth.argmax())) if worth.any() else COLLAPSE
@@ -90,9 +89,19 @@ def maximise(
     return Attempt(Figure.nothing(count, stop))
 
 
+def _quick_search(model: Model, start: ndarray | None, like: Solution | None) -> Solution:
+    """Every bus needs a search of its own, so rounded positions serve if they meet the limits."""
+    solution = relax_and_round(model, start)
+    if model.problem.dials and TOLERANCE < solution.point.excess.max(initial=0) < NEAR_MISS:
+        return search(model.at(solution.positions), like=solution)
+    return solution
+
+
 def _unmet(host: Host, model: Model, solution: Solution) -> Stop:
     row, limits = int(solution.point.excess.argmax()), model.problem.limits
-    return Stop.at(model.problem, row, bool(limits.excess(host.values(limits))[row] > TOLERANCE))
+    return Stop.at(
+        model.problem, row, bool(limits.excess(limits.values(host.before))[row] > TOLERANCE)
+    )
 
 
 def alone(host: Host, bench: Bench, site: Site, cap_kw: float, without: Figure) -> Figure:

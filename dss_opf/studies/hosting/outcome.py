@@ -13,8 +13,8 @@ from dss_opf.errors import InputError, did_you_mean
 from dss_opf.network.feeder import Feeder
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.notes import caveats
-from dss_opf.problem.hosting import HostingStudy
 from dss_opf.problem.hosting_sites import Site
+from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.studies.hosting.figure import Figure
 from dss_opf.studies.outcome import FORMAT, brief, versions
 from dss_opf.verify.verdict import Validation

@@ -13,16 +13,17 @@ from dss_opf.errors import InputError, listing
 from dss_opf.network.feeder import Feeder
 from dss_opf.opendss.new_pv import Bench, open_bench
 from dss_opf.opendss.replay import open_replay
-from dss_opf.problem.hosting import Host, HostingStudy
+from dss_opf.pipeline.snapshot import judge_before
+from dss_opf.pipeline.stages import Progress, Stages
+from dss_opf.problem.hosting import Host
 from dss_opf.problem.hosting_sites import Site, choose_sites
+from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.studies.hosting import controlled, uncontrolled
 from dss_opf.studies.hosting.figure import CAP, DEAD, Figure
 from dss_opf.studies.hosting.outcome import Figures, HostingOutcome
 from dss_opf.studies.inputs import feeder_notes
-from dss_opf.studies.stages import Progress, Stages
-from dss_opf.studies.trial import as_it_stands
 from dss_opf.verify.caveats import standing_notes
 from dss_opf.verify.verdict import Validation
 
@@ -38,8 +39,8 @@ def host_study(feeder: Feeder, study: HostingStudy, stages: Stages) -> HostingOu
         served = set(network.devices.bus[network.devices.kind == "load"])
         sharing = [site for site in sharing if site.bus in served] or sharing
     with open_replay(feeder) as replay:
-        start, before = as_it_stands(replay, problem)
-    host = Host.of(network, study, start.v_pu, start.amps, start.source_kva.real)
+        start = replay.as_it_stands(list(problem.units.element))
+    before, host = judge_before(problem, start), Host.of(network, study, start)
     with open_bench(feeder) as bench:
         figures = {"": _without_control(host, bench, sites, sharing, stages)}
     if study.control:
@@ -137,7 +138,7 @@ def _notes(
     if before.violations:
         remedy = (
             f"Those may get worse by {study.tolerate:g}."
-            if study.tolerate
+            if study.tolerate is not None
             else "Without control, PV fits only where it mends them all. To see the room beyond "
             "them, widen the limits or give --tolerate 0.005."
         )

@@ -9,9 +9,10 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.opendss.new_pv import Bench
+from dss_opf.pipeline.stages import Progress
 from dss_opf.problem.hosting import Host
 from dss_opf.problem.hosting_sites import Site
-from dss_opf.problem.limits import TOLERANCE
+from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers.model import Model
 from dss_opf.studies.hosting.figure import (
@@ -24,8 +25,7 @@ from dss_opf.studies.hosting.figure import (
     round_down,
 )
 from dss_opf.studies.hosting.worst_cases import worst_cases
-from dss_opf.studies.stages import Progress
-from dss_opf.verify.judge import judge, limit_values
+from dss_opf.verify.judge import judge
 
 # The search ends with its bracket this narrow, as a share of the figure.
 PRECISION = 5e-4
@@ -82,14 +82,14 @@ class _Trials:
     def __init__(self, host: Host, bench: Bench, sites: list[Site], most_kw: ndarray) -> None:
         self.problem: Problem = host.problem(sites, most_kw, controlled=False)
         self.bench, limits = bench, self.problem.limits
-        self.start = limits.excess(host.values(limits))
+        self.start = limits.excess(limits.values(host.before))
         place(bench, host.network, sites)
 
     def excess(self, kw: ndarray) -> ndarray | None:
         reading = self.bench.run(self.problem.setpoints(kw + 0j, {}))
         if not reading.converged:
             return None
-        return self.problem.limits.excess(limit_values(self.problem, reading))
+        return self.problem.limits.excess(self.problem.limits.values(reading))
 
     def holds(self, kw: ndarray) -> bool:
         excess = self.excess(kw)

@@ -12,9 +12,9 @@ from contextlib import suppress
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.network.powerflow import NoPowerFlow
+from dss_opf.errors import NoPowerFlow
 from dss_opf.network.realform import Sparse
-from dss_opf.solvers.expansion import Expansion
+from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point
 

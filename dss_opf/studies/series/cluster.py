@@ -16,11 +16,11 @@ from itertools import islice
 from typing import Any
 
 from dss_opf.errors import InputError
+from dss_opf.pipeline.plan import State
+from dss_opf.pipeline.stages import one_thread
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.parts import Part
-from dss_opf.studies.series.planner import State
 from dss_opf.studies.series.runner import Runner
-from dss_opf.studies.stages import one_thread
 
 LOOPBACK = "127.0.0.1"
 CONNECT_S, FIRST_WORKER_S = 10, 60

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from dss_opf.errors import InputError, did_you_mean
+from dss_opf.pipeline.plan import Plan
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.setpoint_table import read_setpoints
-from dss_opf.problem.study import load_study
+from dss_opf.problem.study_file import load_study
 from dss_opf.studies.inputs import FeederLike, PathLike, read_for, study_for
-from dss_opf.studies.series.closed_loop import as_reached
 from dss_opf.studies.series.job import prepare_job
-from dss_opf.studies.series.planner import Plan
 from dss_opf.studies.series.runner import Runner, first_state
 from dss_opf.studies.tables import voltage_table
 from dss_opf.verify.screening import applicable
@@ -109,8 +108,7 @@ class CoSimulation:
 
     def plan(self) -> pd.DataFrame:
         """The optimal setpoints for the next step, from the state that OpenDSS is in."""
-        plan = self._next_plan()
-        return plan.problem.setpoints(plan.kva, plan.positions).to_frame()
+        return self._next_plan().setpoints.to_frame()
 
     def advance(self, setpoints: pd.DataFrame | None = None) -> StepResult:
         """Play the next step. What `setpoints` leave out is as `plan` has it."""
@@ -118,17 +116,22 @@ class CoSimulation:
         if setpoints is not None:
             changed = self._overridden(plan, setpoints)
             if changed.positions != plan.positions or not np.array_equal(changed.kva, plan.kva):
-                plan = as_reached(runner.planner, self._played, changed, plan.problem.network)
+                plan = runner.planner.evaluated(changed)
                 self._plans = iter(())
-        played = runner.play(self._played, plan, self._state, self.step == job.steps)
+        ends = self.step == job.steps
+        played = runner.play(self._played, plan, self._state, ends, retry=setpoints is None)
         self._state, self._plan, self._played = played.state, None, self._played + 1
-        ours, theirs = played.plan.v_pu, played.reading.v_pu
+        ours, theirs = played.trial.plan.v_pu, played.trial.reading.v_pu
         return StepResult(
             self._played,
-            played.validation,
-            plan.problem.setpoints(plan.kva, plan.positions).to_frame(),
+            played.trial.validation,
+            played.trial.plan.setpoints.to_frame(),
             voltage_table(job.feeder.network, theirs * np.nan if ours is None else ours, theirs),
-            dict(zip(job.batteries.name, played.state.stored_kwh.tolist(), strict=True)),
+            dict(
+                zip(
+                    job.batteries.name, played.listed_kwh[job.battery_columns].tolist(), strict=True
+                )
+            ),
             dict(zip(job.tracked, played.positions, strict=True)),
         )
 

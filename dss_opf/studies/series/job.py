@@ -20,7 +20,9 @@ from dss_opf.opendss.process import call
 from dss_opf.opendss.profiles import survey
 from dss_opf.opendss.replay import open_replay
 from dss_opf.problem.controls import build_units
-from dss_opf.problem.limits import build_limits
+from dss_opf.problem.coupling import COUPLINGS
+from dss_opf.problem.coupling.base import Coupling, Timespan
+from dss_opf.problem.limits.table import build_limits
 from dss_opf.problem.matching import resolve
 from dss_opf.problem.objectives import build_objective
 from dss_opf.problem.problem import Problem, build_problem
@@ -53,6 +55,7 @@ class Job:
     every_battery: Batteries | None  # None if one of the others has impossible ratings
     has_own_controls: bool
     notes: tuple[str, ...]
+    unchanged: bool = False  # whether the feeder is played as it stands, with no setpoints
 
     @property
     def hours(self) -> float:
@@ -60,9 +63,31 @@ class Job:
         return self.programme.step_s / 3600
 
     @cached_property
+    def _asked(self) -> Problem:
+        study = self.study
+        if self.prices is not None:
+            study = study.model_copy(update={"price": float(np.abs(self.prices).mean())})
+        return build_problem(self.feeder.network, study)
+
+    @cached_property
     def problem(self) -> Problem:
-        """The problem on the circuit as it stands. Every step has its units, dials and limits."""
-        return build_problem(self.feeder.network, self.study)
+        """The problem on the circuit as it stands, at a typical price.
+
+        Every step has its units, dials and limits.
+        """
+        return self._asked.without_controls() if self.unchanged else self._asked
+
+    def as_it_stands(self) -> Job:
+        """The same period and objective, with nothing to move."""
+        study = self.study.model_copy(update={"horizon": None, "advance": None})
+        none = self.batteries.take(np.zeros(0, int))
+        return replace(self, study=study, batteries=none, unchanged=True)
+
+    @cached_property
+    def couplings(self) -> list[Coupling]:
+        """What ties the steps together."""
+        span = Timespan(self.problem, self.study, self.steps, self.hours, self.batteries)
+        return [coupling for kind in COUPLINGS if (coupling := kind.of(span))]
 
     @cached_property
     def _chosen(self) -> dict[str, ElementOptions]:
@@ -71,16 +96,21 @@ class Job:
 
     def problem_at(self, step: int, network: Network) -> Problem:
         """The problem at a step, on the network as it is then."""
+        problem = self.asked_at(step, network)
+        return problem.without_controls() if self.unchanged else problem
+
+    def asked_at(self, step: int, network: Network) -> Problem:
+        """The same, with the study's controls even if the job leaves them unchanged."""
         study = self.study
         if self.prices is not None:
             study = study.model_copy(update={"price": float(self.prices[step])})
         units = build_units(network, study, self._chosen)
         objective = build_objective(network, units, study)
-        network, limits = network.rated_at(self.clock_hour(step)), self.problem.limits
+        network, limits = network.rated_at(self.clock_hour(step)), self._asked.limits
         if network.seasons:
             limits = build_limits(network, study)
         return replace(
-            self.problem, network=network, units=units, limits=limits, objective=objective
+            self._asked, network=network, units=units, limits=limits, objective=objective
         )
 
     def clock_hour(self, step: int) -> float:
@@ -119,26 +149,17 @@ class Job:
     @property
     def has_dials(self) -> bool:
         """Whether there is any position to choose."""
-        return any(dial.low < dial.high for dial in self.problem.dials)
-
-    @property
-    def counts_operations(self) -> bool:
-        """Whether a position that we choose is priced or limited."""
-        study, names = self.study, self.problem.dial_elements
-        return any(study.operation_cost(n) or study.max_operations(n) < np.inf for n in names)
+        return self.problem.setting_count > 1
 
     @property
     def looks_ahead(self) -> bool:
         """Whether a step is planned together with later ones."""
-        return bool(len(self.batteries)) or self.counts_operations
+        return bool(self.couplings)
 
     @property
     def sequential(self) -> bool:
         """Whether each block needs the state that the one before it left."""
-        study = self.study
-        apart = study.battery_end == "same" and study.advance == study.horizon
-        carried = self.programme.live or self.counts_operations
-        return carried or (bool(len(self.batteries)) and not apart)
+        return self.programme.live or any(coupling.carries for coupling in self.couplings)
 
     def blocks(self) -> list[range]:
         """The steps that are planned and kept together. They never depend on who runs them."""
@@ -161,10 +182,6 @@ class Job:
                 usable.append(steps)
         return usable
 
-    def day(self, step: int | ndarray) -> ndarray:
-        """The day, from 0, in which a step begins."""
-        return np.floor(step * self.programme.step_s / DAY_S + 1e-9).astype(int)
-
     def identity(self) -> dict[str, object]:
         """All that the result depends on, by names that can be shown to the user."""
 
@@ -175,6 +192,8 @@ class Job:
         options = self.study.model_dump(mode="json", exclude=_INCIDENTAL)
         # A UTC offset only chooses the tables' rows, and those are compared themselves.
         options["start"] = self.study.start and self.study.start.replace(tzinfo=None).isoformat()
+        if self.unchanged:
+            options["control"] = "unchanged"
         return {
             "feeder": self.feeder.script.fingerprint,
             "prices": digest(b"" if self.prices is None else self.prices.tobytes()),
@@ -216,7 +235,7 @@ def _with_horizon(job: Job) -> Job:
         numbers = size * (2 * len(job.feeder.network.nodes) + 10 * size) + 1
         most = min(max(HORIZON_NUMBERS // numbers, 12), MAX_WHOLE_HORIZON)
         day = min(max(math.ceil(DAY_S / job.programme.step_s), 2), most)
-        if not len(job.batteries):
+        if not any(len(each.units) or each.on_source for each in job.couplings):
             horizon = advance = day
         elif job.steps <= most:
             horizon = job.steps

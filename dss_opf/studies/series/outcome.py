@@ -14,10 +14,11 @@ import pandas as pd
 from dss_opf.network.feeder import Feeder
 from dss_opf.notes import caveats
 from dss_opf.problem.series import SeriesStudy
-from dss_opf.studies.outcome import Status, versions
+from dss_opf.problem.violation import Violation
+from dss_opf.studies.outcome import versions
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.parts import Store
-from dss_opf.verify.verdict import Violation
+from dss_opf.verify.status import Standing
 
 FORMAT = 1
 
@@ -34,17 +35,9 @@ class SeriesValidation:
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesOutcome:
+class SeriesOutcome(Standing):
     """Setpoints for every step, OpenDSS's verdict, and the same period without optimisation."""
 
-    status: Status
-    objective: float  # by OpenDSS, with what operations cost
-    lower_bound: float | None
-    gap: float | None
-    # The same, with taps and capacitors held where this result has them at each step.
-    lower_bound_at_positions: float | None
-    gap_at_positions: float | None
-    reason: str  # why the status is not `optimal`
     validation: SeriesValidation
     totals: dict[str, float | None]
     before: dict[str, float | None] = field(repr=False)

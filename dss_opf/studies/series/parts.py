@@ -12,14 +12,15 @@ from numpy import ndarray
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss.forecast import Instant
 from dss_opf.opendss.replay import Reading
-from dss_opf.problem.limits import TOLERANCE
+from dss_opf.pipeline.plan import Plan, State, Trial
+from dss_opf.problem.coupling.base import Coupling
+from dss_opf.problem.limits.base import TOLERANCE
+from dss_opf.problem.limits.table import Limits
 from dss_opf.problem.problem import Problem
 from dss_opf.studies.series import large_tables
 from dss_opf.studies.series.job import Job
-from dss_opf.studies.series.planner import Plan, State
 from dss_opf.verify.caveats import across_pu, leg_pu
-from dss_opf.verify.judge import limit_values, uncurtailed
-from dss_opf.verify.verdict import Validation
+from dss_opf.verify.judge import uncurtailed
 
 # Each step has these twice: with our setpoints, and without optimisation.
 FIGURES = (
@@ -47,13 +48,10 @@ class Played:
 
     step: int
     instant: Instant
-    plan: Plan
-    reading: Reading
-    validation: Validation
+    trial: Trial
     positions: list[int]  # of the job's tracked elements
     state: State
     listed_kwh: ndarray  # in the job's listed batteries
-    script_lines: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +64,11 @@ class Part:
     script: str
     tables: dict[str, bytes]
 
-    @property
-    def state(self) -> State:
+    def state(self, job: Job) -> State:
         """The state that the last step left."""
-        kva, stored_kwh = self.arrays["kva"][-1], self.arrays["stored_kwh"][-1]
-        return State(kva, self.facts["positions"], stored_kwh, self.facts["moved"])
+        facts = upgraded_facts(job, self)
+        carried = {name: np.array(values) for name, values in facts["carried"].items()}
+        return State(self.arrays["kva"][-1], facts["positions"], carried)
 
     def setpoints(self, job: Job) -> Iterator[Setpoints]:
         """Each step's setpoints."""
@@ -98,18 +96,21 @@ class Store(Protocol):
 def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
     """Gather some steps. `preamble` is what `setpoints.dss` holds before the first of them."""
     steps, last = range(played[0].step, played[-1].step + 1), played[-1].state
-    plans, verdicts = [p.plan for p in played], [p.validation for p in played]
-    devices, readings = [p.instant.network.devices for p in played], [p.reading for p in played]
+    plans, verdicts = [p.trial.plan for p in played], [p.trial.validation for p in played]
+    devices = [p.instant.network.devices for p in played]
+    readings = [p.trial.reading for p in played]
     kinds, untouched = devices[0].kind, [p.instant.before for p in played]
-    # With live controls, the step's own problem has the devices as those left them.
+    # With live controls, the step's own problem has the devices as those left them. And the
+    # hours outside the limits are counted by the limits asked for, whatever is tolerated.
     forecasts = [
-        p.plan.problem
-        if p.plan.problem.network is p.instant.network
+        plan.problem
+        if plan.problem.network is p.instant.network and job.study.tolerate is None
         else job.problem_at(p.step, p.instant.network)
-        for p in played
+        for p, plan in zip(played, plans, strict=True)
     ]
-    after, after_pu = _figures(job, [plan.problem for plan in plans], readings, True)
-    before, before_pu = _figures(job, forecasts, untouched, False)
+    limits = [problem.limits for problem in forecasts]
+    after, after_pu = _figures(job, [plan.problem for plan in plans], limits, readings, True)
+    before, before_pu = _figures(job, forecasts, limits, untouched, False)
     solved_pu = [
         np.array([each.v_pu if each.converged else np.nan * each.v_pu for each in side])
         for side in (readings, untouched)
@@ -124,12 +125,11 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         "violations": np.array([len(verdict.violations) for verdict in verdicts]),
         "overloads": np.array([len(verdict.overloads) for verdict in verdicts]),
         "error_pu": np.array([verdict.max_voltage_error_pu for verdict in verdicts]),
-        "bound": np.array([plan.bound for plan in plans]),
-        "bound_anywhere": np.array([plan.bound_anywhere for plan in plans]),
-        "infeasible": np.array([each.plan.infeasible and _forecast_holds(each) for each in played]),
-        "battery_prices": np.array([plan.battery_prices for plan in plans]),
+        "bound": np.array([plan.proof.bound_at_positions for plan in plans]),
+        "bound_anywhere": np.array([plan.proof.bound for plan in plans]),
+        "infeasible": np.array([_is_refuted(each.trial) for each in played]),
+        **{f"{each.name}_prices": _prices(each, plans) for each in job.couplings},
         "kva": np.array([plan.kva for plan in plans]),
-        "stored_kwh": np.array([p.state.stored_kwh for p in played]),
         "positions": np.array([p.positions for p in played], int),
         "before_positions": np.array([p.instant.positions for p in played], int),
         "listed_kva": np.array([_listed_kva(job, plan) for plan in plans]),
@@ -141,20 +141,27 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
     listed = [
         {"step": each.step + 1, **asdict(violation)}
         for each in played
-        for violation in each.validation.violations[:LISTED_OF_STEP]
+        for violation in each.trial.validation.violations[:LISTED_OF_STEP]
     ]
-    units_kw = plans[0].problem.units.take(job.battery_units)
+    units = plans[0].problem.units
     facts = {
         "positions": last.positions,
-        "moved": last.moved,
+        "carried": {name: values.tolist() for name, values in last.carried.items()},
         "reasons": [str(v.violations[0]) if v.violations else "" for v in verdicts],
         "violations": listed[:LISTED],
-        "why_no_bound": next((plan.why_no_bound for plan in plans if plan.why_no_bound), ""),
-        "battery_kw": [units_kw.kw_min.tolist(), units_kw.kw_max.tolist()],
+        "why_no_bound": next((plan.proof.reason for plan in plans if plan.proof.reason), ""),
+        "notes": [[p.step + 1, note] for p in played for note in p.trial.plan.notes][:LISTED],
+        **{
+            f"{each.name}_kw": [
+                units.kw_min[each.units].tolist(),
+                units.kw_max[each.units].tolist(),
+            ]
+            for each in job.couplings
+        },
     }
     lines = [*preamble]
     for each in played:
-        lines += [f"! Step {each.step + 1}", *each.script_lines, "Solve"]
+        lines += [f"! Step {each.step + 1}", *each.trial.script_lines, "Solve"]
     network = job.feeder.network
     ours = [np.full(len(network.nodes), np.nan) if p.v_pu is None else p.v_pu for p in plans]
     untouched_pu = [reading.v_pu for reading in untouched]
@@ -188,7 +195,11 @@ def upgraded(job: Job, arrays: dict[str, ndarray]) -> dict[str, ndarray]:
     kva, kwh = np.full(shape, complex(np.nan, np.nan)), np.full(shape, np.nan)
     kva[:, job.battery_columns] = arrays["kva"][:, job.battery_units]
     kwh[:, job.battery_columns] = arrays["stored_kwh"]
+    # It had a bound over all positions only where there were some to choose.
+    anywhere = arrays["bound_anywhere" if job.has_dials else "bound"]
     return arrays | {
+        "bound_anywhere": anywhere,
+        "operations_prices": np.zeros((len(kva), 0)),
         "listed_kva": kva,
         "listed_kwh": kwh,
         "uncovered_pu": np.full((4, len(job.uncovered)), np.nan),
@@ -196,22 +207,41 @@ def upgraded(job: Job, arrays: dict[str, ndarray]) -> dict[str, ndarray]:
     }
 
 
-def _forecast_holds(played: Played) -> bool:
-    """Whether OpenDSS has borne out the problem that was posed, and so what is proved of it."""
-    return {found.kind for found in played.validation.violations} <= {
-        *played.plan.problem.limits.kinds
+def upgraded_facts(job: Job, part: Part) -> dict[str, Any]:
+    """A part's facts, with the couplings' states gathered from where format 2 kept them."""
+    facts = part.facts
+    if "carried" in facts:
+        return facts
+    carried = {
+        "battery": part.arrays["stored_kwh"][-1].tolist(),
+        "operations": [facts["moved"][name] for name in job.problem.dial_elements],
     }
+    return facts | {"carried": carried, "notes": [], "operations_kw": [[], []]}
+
+
+def _is_refuted(trial: Trial) -> bool:
+    """Whether a step is proved infeasible, and OpenDSS has borne out the problem that was posed."""
+    return trial.plan.proof.bound == np.inf and not trial.faults
+
+
+def _prices(coupling: Coupling, plans: list[Plan]) -> ndarray:
+    none = np.zeros(len(coupling.units) + coupling.on_source)
+    return np.array([plan.prices.get(coupling.name, none) for plan in plans])
 
 
 def _figures(
-    job: Job, problems: list[Problem], readings: list[Reading], with_setpoints: bool
+    job: Job,
+    problems: list[Problem],
+    limits: list[Limits],
+    readings: list[Reading],
+    with_setpoints: bool,
 ) -> tuple[ndarray, ndarray]:
     """`FIGURES`, and the voltages that are judged, for each of some steps.
 
     A reading with setpoints has what each unit delivers, and one without has every device.
     """
     first = problems[0]
-    units, limits, pairs = first.units, first.limits, first.limits.voltage
+    units, pairs = first.units, limits[0].voltage
     kw, available_kw = (
         np.array([getattr(problem.network.devices, name) for problem in problems])
         for name in ("kw", "kw_max")
@@ -228,9 +258,9 @@ def _figures(
         )
     judged_pu = across_pu(pairs, np.array([reading.v_pu for reading in readings]))
     excess = np.maximum(pairs.low_pu - judged_pu, judged_pu - pairs.high_pu)
-    if any(limits.counts[2:]):
-        each = zip(problems, readings, strict=True)
-        excess = np.array([p.limits.excess(limit_values(p, reading)) for p, reading in each])
+    if len(limits[0].bounds) > 2 * len(pairs):
+        each = zip(limits, readings, strict=True)
+        excess = np.array([own.excess(own.values(reading)) for own, reading in each])
     pv, storage = (first.network.devices.kind == kind for kind in ("pvsystem", "storage"))
     battery_kw = kw[:, storage]
     gain_kw = np.nan if job.every_battery is None else job.every_battery.gain_kw(battery_kw)

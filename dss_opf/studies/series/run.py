@@ -2,16 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Iterator
 from contextlib import closing
 
+import numpy as np
+
+from dss_opf.pipeline import unchanged
+from dss_opf.pipeline.plan import State
+from dss_opf.pipeline.stages import Progress, Stages, one_thread
+from dss_opf.problem.coupling.stored_energy import StoredEnergy
 from dss_opf.studies.series.job import Job
+from dss_opf.studies.series.outcome import SeriesOutcome
 from dss_opf.studies.series.parts import Store
-from dss_opf.studies.series.planner import State
 from dss_opf.studies.series.runner import Runner, first_state
-from dss_opf.studies.stages import Progress, one_thread
+from dss_opf.studies.series.totals import conclude
+from dss_opf.verify.status import Proof
+
+log = logging.getLogger(__name__)
 
 STAGE = "steps"
+
+
+def run_series(
+    job: Job, store: Store, spare: Callable[[Job], Store], stages: Stages
+) -> SeriesOutcome:
+    """The job's outcome, or that of the feeder as it stands if that does better.
+
+    `spare` gives a store in which to play the latter.
+    """
+    found = conclude(job, store, run_job(job, store, stages.progress), stages.seconds)
+    steps, before = found.steps, found.before["objective"] or 0.0
+    sound = job.study.tolerate is not None or not steps.before_outside_limits.any()
+    negligible = job.problem.negligible * job.hours * job.steps
+    if not (
+        (len(job.problem.units) or job.problem.dials)
+        and sound
+        and steps.before_objective.notna().all()
+        and unchanged.does_better(before, found.objective, found.validation.passed, negligible)
+    ):
+        return found
+    log.info("The feeder as it stands may do better, so that is played.")
+    store = spare(standing := job.as_it_stands())
+    run_job(standing, store, stages.progress)
+    proof = Proof(np.nan if found.lower_bound is None else found.lower_bound)
+    other = conclude(standing, store, [unchanged.NOTE], found.seconds, proof)
+    last = other.storage[other.storage.step == job.steps].set_index("element").stored_kwh
+    stored_kwh = last.reindex(job.batteries.name).to_numpy()
+    emptied = [c.end_faults(stored_kwh) for c in job.couplings if isinstance(c, StoredEnergy)]
+    return other if other.validation.passed and not any(emptied) else found
 
 
 def run_job(job: Job, store: Store, progress: Progress | None) -> list[str]:
@@ -35,7 +74,7 @@ def run_job(job: Job, store: Store, progress: Progress | None) -> list[str]:
         )
         notes.append(
             "Each step depends on those before it, so they ran in one process."
-            + apart * (not job.programme.live and not job.counts_operations)
+            + apart * (not job.programme.live and [*map(type, job.couplings)] == [StoredEnergy])
         )
     if kept == job.steps:
         return notes
@@ -56,6 +95,7 @@ def run_job(job: Job, store: Store, progress: Progress | None) -> list[str]:
         for steps, state in _unfinished(job, store):
             for part in runner.run(steps, state, tick):
                 store.put(part)
+                log.info("Steps %d to %d are kept.", part.steps.start + 1, part.steps.stop)
     return notes
 
 
@@ -70,4 +110,4 @@ def _unfinished(job: Job, store: Store) -> Iterator[tuple[range, State]]:
         if at < block.stop:
             if last is None and job.sequential and at:
                 last = store.finished()[-1]
-            yield range(at, block.stop), store.get(last).state if last else first_state(job)
+            yield range(at, block.stop), store.get(last).state(job) if last else first_state(job)

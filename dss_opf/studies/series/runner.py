@@ -9,21 +9,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from dss_opf.network.feeder import Network
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss.forecast import Forecast, Instant, instants, open_forecast
 from dss_opf.opendss.playback import Playback, open_playback
 from dss_opf.opendss.profiles import Profile
+from dss_opf.pipeline.confirm import confirm, judged
+from dss_opf.pipeline.plan import Plan, State, Trial
+from dss_opf.pipeline.planner import Planner
+from dss_opf.pipeline.stages import Stages
+from dss_opf.problem.coupling.base import Transition
+from dss_opf.problem.coupling.stored_energy import StoredEnergy
 from dss_opf.problem.problem import Problem
-from dss_opf.studies.series import closed_loop
+from dss_opf.problem.violation import Violation, fault
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.parts import Part, Played, make_part
-from dss_opf.studies.series.planner import Plan, Planner, State
-from dss_opf.studies.stages import Stages
-from dss_opf.verify.energy import end_faults, energy_faults
 from dss_opf.verify.judge import judge
-from dss_opf.verify.screening import fault
-from dss_opf.verify.verdict import Violation
+from dss_opf.verify.screening import beyond_reach
 
+# An inverter's own control stops anywhere within its tolerance, so the voltages of the rehearsal
+# and of the real step differ. This much is kept from the limits for that, in their own scale.
+INVERTER_SLACK = 3e-4
+_UNSETTLED = fault("hunting", "The feeder's own controls", "do not come to rest.")
 # Finished steps are handed over for keeping at least this often, where a block can be split.
 PART_SECONDS = 1.0
 # A step that diverges is full of overflows, and is reported as a failed step.
@@ -32,8 +39,7 @@ _quietly = np.errstate(all="ignore")
 
 def first_state(job: Job) -> State:
     """The state before the first step."""
-    positions = job.problem.positions(dial.position for dial in job.problem.dials)
-    return State(None, positions, job.batteries.start_kwh, dict.fromkeys(positions, 0))
+    return State.first(job.problem, job.couplings)
 
 
 class Runner:
@@ -41,7 +47,9 @@ class Runner:
 
     def __init__(self, job: Job) -> None:
         self.job, self.stages = job, Stages(None)
-        self.planner = Planner(job, self.stages)
+        # With nothing left to move, a proof would not be of the study.
+        study = job.study.model_copy(update={"method": "local"}) if job.unchanged else job.study
+        self.planner = Planner(job.problem, study, self.stages, job.steps, job.couplings)
         self._circuits, self._forecast_circuit = ExitStack(), ExitStack()
         self._revisions: list[tuple[int, Mapping[str, Profile]]] = []
         self._open()
@@ -52,11 +60,11 @@ class Runner:
         self._instants: dict[int, Instant] = {}
         self._forecast = self._forecasting()
         self.playback = self._playback()
-        self._scout: Playback | None = None
+        self._rehearsal: Playback | None = None
         if job.programme.live and (len(problem.units) or problem.dials):
-            self._scout = self._playback()
+            self._rehearsal = self._playback()
         self._template = problem.setpoints(problem.start_kva, first_state(job).positions)
-        for playback in filter(None, (self.playback, self._scout)):
+        for playback in filter(None, (self.playback, self._rehearsal)):
             playback.prepare(self._template, self._by_name(job.batteries.start_kwh))
         self._preamble = self.playback.script_lines
 
@@ -78,11 +86,11 @@ class Runner:
 
     def revise(self, job: Job, step: int, profiles: Mapping[str, Profile]) -> None:
         """Take another job's prices, and follow further profiles from the next step on."""
-        self.job = self.planner.job = job
+        self.job = job
         if not profiles:
             return
         self._revisions.append((step, profiles))
-        for playback in filter(None, (self.playback, self._scout)):
+        for playback in filter(None, (self.playback, self._rehearsal)):
             playback.follow(profiles)
         # The forecast has run ahead on the old profiles, so it starts again.
         self._instants.clear()
@@ -114,22 +122,51 @@ class Runner:
             problems = [self._problem(step) for step in range(steps.start, end)]
         if job.programme.live and not job.looks_ahead:
             # All the work is done step by step, once the controls' state is known.
-            planner = self.planner
-            return (planner.unsolved(planner.model(p, state.positions)) for p in problems)
-        return self.planner.plan(steps.start, problems, len(steps), state)
+            return (Plan(p, p.start_kva, state.positions, None) for p in problems)
+        return self.planner.plans(steps.start, problems, len(steps), state)
 
-    def _problem(self, step: int) -> Problem:
-        return self.job.problem_at(step, self.instant(step).network)
+    def _problem(self, step: int, network: Network | None = None) -> Problem:
+        """A step's problem, on its forecast or on the network that live controls have made."""
+        instant = self.instant(step)
+        problem = self.job.problem_at(step, network or instant.network)
+        tolerate = self.job.study.tolerate if instant.before.converged else None
+        return problem.tolerating(instant.before, tolerate)
 
     def settled(self, step: int, plan: Plan, state: State) -> Plan:
-        """The plan, fitted to the feeder's own controls if they are live."""
-        if self._scout is None:
+        """The plan, fitted to the feeder's own controls if they are live.
+
+        The circuit that validates gets one set of setpoints a step, as the real feeder would. How
+        the controls react is rehearsed in another circuit, put into the same state.
+        """
+        if (rehearsal := self._rehearsal) is None:
             return plan
-        if not self.job.looks_ahead:
-            kva = plan.kva if state.kva is None else state.kva
-            plan = replace(plan, kva=plan.problem.units.clip(kva), positions=state.positions)
+        forecast, restoring = self.instant(step).network, self.playback.restoring_commands()
+        governed = np.delete(forecast.devices.governed, plan.problem.units.device)
+        slack = INVERTER_SLACK * bool(governed.any())
+
+        def posed(network: Network) -> Problem:
+            problem = self._problem(step, network)
+            return replace(problem, limits=problem.limits.widened(-slack))
+
+        def rehearse(tried: Plan) -> Trial:
+            rehearsal.restore(restoring, step)
+            ran, setpoints = rehearsal.run(tried.setpoints), tried.setpoints
+            if ran.reading.converged and not ran.unsettled:
+                tried = replace(tried, problem=posed(rehearsal.reached(forecast, setpoints)))
+            faults = [_UNSETTLED] * ran.unsettled
+            return Trial(
+                tried, ran.reading, judge(tried.problem, setpoints, ran.reading, None, faults), []
+            )
+
         with self.stages("optimise"):
-            return closed_loop.settled_plan(self.planner, step, plan, self.playback, self._scout)
+            # Governed devices are first taken as in the period without optimisation.
+            reached = self.playback.reached(forecast, plan.setpoints)
+            problem = posed(replace(reached, devices=forecast.devices))
+            if self.job.looks_ahead:
+                plan = self.planner.again(replace(plan, problem=problem), slack / 2)
+            else:
+                plan = self.planner.plan(problem, state, slack / 2)
+            return confirm(self.planner, plan, rehearse, slack / 2).plan
 
     def run(self, steps: range, state: State, tick: Callable[[], None]) -> Iterator[Part]:
         """Run a block, or the rest of one, from a state. `tick` is called after each step."""
@@ -138,7 +175,8 @@ class Runner:
             self._open()
         if self.playback.played != steps.start or not job.sequential:
             self.playback.seek(steps.start)
-            self.playback.prepare(self._template, self._by_name(state.stored_kwh))
+            stored_kwh = state.carried.get(StoredEnergy.name, np.zeros(0))
+            self.playback.prepare(self._template, self._by_name(stored_kwh))
         played: list[Played] = []
         since = time.monotonic()
         try:
@@ -166,55 +204,52 @@ class Runner:
         return part
 
     @_quietly
-    def play(self, step: int, plan: Plan, state: State, ends: bool) -> Played:
-        """Give OpenDSS a step's setpoints, and judge it. If it `ends`, so is the batteries' end."""
-        job, playback, batteries = self.job, self.playback, self.job.batteries
-        instant = self.instant(step)
-        del self._instants[step]
-        with self.stages("validate"):
-            setpoints = plan.problem.setpoints(plan.kva, plan.positions)
-            listed = list(job.listed_batteries.name)
-            ran = playback.run(setpoints, listed)
-            reading, listed_kwh = ran.reading, ran.stored_kwh
-            before_kwh = ran.before_kwh[job.battery_columns]
-            if not reading.converged:
-                # What OpenDSS has stored then means nothing, and must not spoil the later steps.
-                gain_kwh = job.hours * batteries.gain_kw(plan.kva.real[job.battery_units])
-                playback.prepare(setpoints, self._by_name(before_kwh + gain_kwh))
-                listed_kwh = playback.stored_kwh(listed)
-            stored_kwh = listed_kwh[job.battery_columns]
-            faults: list[Violation] = []
-            if job.programme.live:
-                reached = playback.reached(instant.network, setpoints)
-                plan = closed_loop.as_reached(self.planner, step, plan, reached)
-                positions = playback.positions(job.tracked)
-            else:
-                positions = [plan.positions[name] for name in job.tracked]
-            if reading.converged:
-                plan = self.planner.reconciled(plan, reading.v_pu)
-            if ran.unsettled:
-                faults.append(fault("hunting", "The feeder's own controls", "do not come to rest."))
-            elif plan.v_pu is None:
-                faults.append(fault("convergence", "Our power flow", "has no solution here."))
-            if len(batteries) and reading.converged:
-                kw = reading.delivered_kva.real[job.battery_units]
-                faults += energy_faults(batteries, before_kwh, stored_kwh, kw, job.hours)
-                faults += end_faults(batteries, stored_kwh, job.study.battery_end) if ends else []
-            moved, too_often = self._moves(step, state, plan)
-            predicted = None if ran.unsettled else plan.v_pu
-            verdict = judge(plan.problem, setpoints, reading, predicted, faults + too_often)
-        after = State(plan.kva, plan.positions, stored_kwh, moved)
-        return Played(
-            step, instant, plan, reading, verdict, positions, after, listed_kwh, ran.script_lines
-        )
+    def play(self, step: int, plan: Plan, state: State, ends: bool, retry: bool = True) -> Played:
+        """Give OpenDSS a step's setpoints, and judge it. If it `ends`, nothing is carried on."""
+        played: list[Played] = []
 
-    def _moves(self, step: int, state: State, plan: Plan) -> tuple[dict[str, int], list[Violation]]:
-        """How far each element has moved today, and those that have now moved too far."""
-        job, moved, found = self.job, {}, []
-        for name, position in plan.positions.items():
-            earlier = state.moved[name] if job.day(step - 1) == job.day(step) else 0
-            moved[name] = earlier + abs(position - state.positions[name])
-            if moved[name] > max(most := job.study.max_operations(name), earlier):
-                message = f"has moved {moved[name]} positions today, and may move {most:g}."
-                found.append(fault("operations", name, message, moved[name], most))
-        return moved, found
+        def run(tried: Plan) -> Trial:
+            with self.stages("validate"):
+                if played:
+                    self.playback.rewind()
+                played.append(self._played(step, tried, state, ends))
+            return played[-1].trial
+
+        if not retry or self.job.programme.live:
+            run(plan)
+        elif (best := confirm(self.planner, plan, run)) is not played[-1].trial:
+            run(best.plan)
+        del self._instants[step]
+        return played[-1]
+
+    def _played(self, step: int, plan: Plan, state: State, ends: bool) -> Played:
+        job, playback, instant = self.job, self.playback, self.instant(step)
+        setpoints, listed = plan.setpoints, list(job.listed_batteries.name)
+        ran = playback.run(setpoints, listed)
+        reading, listed_kwh = ran.reading, ran.stored_kwh
+        before_kwh = ran.before_kwh[job.battery_columns]
+        if not reading.converged:
+            # What OpenDSS has stored then means nothing, and must not spoil the later steps.
+            gain_kwh = job.hours * job.batteries.gain_kw(plan.kva.real[job.battery_units])
+            playback.prepare(setpoints, self._by_name(before_kwh + gain_kwh))
+            listed_kwh = playback.stored_kwh(listed)
+        if job.programme.live:
+            problem = self._problem(step, playback.reached(instant.network, setpoints))
+            plan = self.planner.evaluated(replace(plan, problem=problem))
+            positions = playback.positions(job.tracked)
+        else:
+            positions = [plan.positions[name] for name in job.tracked]
+
+        faults: list[Violation] = [_UNSETTLED] * ran.unsettled
+        if job.unchanged:
+            faults += beyond_reach(job.asked_at(step, instant.network), setpoints)
+        carried, stored_kwh = {}, (before_kwh, listed_kwh[job.battery_columns])
+        for each in job.couplings:
+            kw = each.powers(reading.delivered_kva, reading.source_kva.real)
+            moves = state.positions, plan.positions
+            transition = Transition(step, reading.converged, kw, moves, stored_kwh, ends)
+            carried[each.name], found = each.played(state.carried[each.name], transition)
+            faults += found
+        trial = judged(plan, reading, ran.script_lines, faults)
+        after = State(plan.kva, plan.positions, carried)
+        return Played(step, instant, trial, positions, after, listed_kwh)

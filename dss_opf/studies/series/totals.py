@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,17 @@ import pandas as pd
 from numpy import ndarray
 
 from dss_opf.errors import listing
-from dss_opf.solvers.horizon_bound import most_earned
-from dss_opf.studies.outcome import Status
+from dss_opf.pipeline.prove import no_proof
+from dss_opf.problem.coupling import COUPLINGS
+from dss_opf.problem.violation import Violation
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.outcome import SeriesOutcome, SeriesValidation
-from dss_opf.studies.series.parts import EXTREMES, FIGURES, LISTED, Store, upgraded
-from dss_opf.studies.solve import CONTRADICTION
-from dss_opf.verify.caveats import band_notes, uncovered_notes
-from dss_opf.verify.verdict import Violation
+from dss_opf.studies.series.parts import EXTREMES, FIGURES, LISTED, Store, upgraded, upgraded_facts
+from dss_opf.verify.caveats import band_notes, tolerated_notes, uncovered_notes
+from dss_opf.verify.status import CONTRADICTED, Proof, Standing, contradicted, standing
 
-_CONTRADICTED = "OpenDSS finds a lower objective than our model allows"
-_TOO_WEAK = "the one found leaves a gap above 100%, which says nothing"
+# A series repeats the notes of this many of its steps.
+STEP_NOTES = 3
 # More operations than this, for each tap changer and day, are worth a note.
 MANY_TAP_OPERATIONS = 20
 
@@ -34,6 +34,7 @@ class _Gathered:
     reasons: list[str] = field(default_factory=list)
     violations: list[Violation] = field(default_factory=list)
     why_no_bound: str = ""
+    notes: dict[str, int] = field(default_factory=dict)  # each with the first step that has it
     older_steps: int = 0  # in parts of an earlier format
     seconds: Counter[str] = field(default_factory=Counter)
 
@@ -42,13 +43,19 @@ def _gather(job: Job, store: Store) -> _Gathered:
     whole, rows = _Gathered(), []
     for steps in store.finished():
         part = store.get(steps)
-        own, facts = dict(upgraded(job, part.arrays)), part.facts
+        own, facts = dict(upgraded(job, part.arrays)), upgraded_facts(job, part)
         whole.older_steps += len(steps) * (own.keys() != part.arrays.keys())
-        own["battery_kva"] = own.pop("kva")[:, job.battery_units]
+        kva, source_kw = own.pop("kva"), own["after"][:, FIGURES.index("source_kw")]
+        own["priced"] = own["after"][:, FIGURES.index("objective")].copy()
+        for each in job.couplings:
+            own["priced"] += (own[f"{each.name}_prices"] * each.powers(kva, source_kw)).sum(axis=1)
+            whole.arrays[f"{each.name}_kw"] = np.array(facts[f"{each.name}_kw"])
+        for step, note in facts["notes"]:
+            if len(whole.notes) < STEP_NOTES:
+                whole.notes.setdefault(note, step)
         for name in EXTREMES:
             known = whole.arrays.setdefault(name, found := own.pop(name))
             known[::2], known[1::2] = np.fmin(known, found)[::2], np.fmax(known, found)[1::2]
-        whole.arrays["battery_kw"] = np.array(facts["battery_kw"])
         rows.append(own)
         whole.reasons += facts["reasons"]
         whole.why_no_bound = whole.why_no_bound or facts["why_no_bound"]
@@ -56,12 +63,16 @@ def _gather(job: Job, store: Store) -> _Gathered:
         for listed in facts["violations"][: LISTED - len(whole.violations)]:
             message = f"Step {listed.pop('step')}: {listed['message']}"
             whole.violations.append(Violation(**{**listed, "message": message}))
-    whole.arrays |= {key: np.concatenate([own[key] for own in rows]) for key in rows[0]}
+    # Parts of an earlier format hold some arrays more.
+    shared = [key for key in rows[0] if all(key in own for own in rows)]
+    whole.arrays |= {key: np.concatenate([own[key] for own in rows]) for key in shared}
     return whole
 
 
-def conclude(job: Job, store: Store, notes: list[str], seconds: dict[str, float]) -> SeriesOutcome:
-    """The outcome of a job whose every step is in `store`."""
+def conclude(
+    job: Job, store: Store, notes: list[str], seconds: dict[str, float], proof: Proof | None = None
+) -> SeriesOutcome:
+    """The outcome of a job whose every step is in `store`. A `proof` replaces the steps' own."""
     whole = _gather(job, store)
     _drop_contradicted(job, whole)
     arrays, steps = whole.arrays, _step_table(job, whole)
@@ -74,80 +85,37 @@ def conclude(job: Job, store: Store, notes: list[str], seconds: dict[str, float]
         int(arrays["violations"].sum()),
         float(np.fmax.reduce(arrays["error_pu"])),
     )
-    objective = totals["objective"] or 0.0
-    bound, why_no_bound = (None, "") if failed else _bound(job, whole, steps)
-    anywhere: float | None = bound
-    if job.has_dials and bound is not None:
-        anywhere = float(arrays["bound_anywhere"].sum() * job.hours)
-    bound, gap_at_positions = _with_gap(job, objective, bound)
-    anywhere, gap = _with_gap(job, objective, anywhere)
-    if gap is not None and gap > 1:
-        anywhere, gap, why_no_bound = None, None, _TOO_WEAK
-    if gap_at_positions is not None and gap_at_positions > 1:
-        bound, gap_at_positions, why_no_bound = None, None, _TOO_WEAK
-    if not job.problem.dials:
-        bound = gap_at_positions = None
-    if gap is None and bound is not None:
-        why_no_bound = "The bound holds only at these tap and capacitor positions."
-    else:
-        why_no_bound = f"There is no bound: {why_no_bound or _CONTRADICTED}."
-    status, reason = _status(job, steps, arrays["infeasible"], gap, why_no_bound)
+    figures = _standing(job, totals["objective"] or 0.0, proof or _proof(job, whole, steps), steps)
+    of_steps = [f"Step {step}: {note}" for note, step in whole.notes.items()]
     return SeriesOutcome(
-        status,
-        objective,
-        anywhere,
-        gap,
-        bound,
-        gap_at_positions,
-        reason,
-        validation,
-        totals,
-        before,
-        steps,
-        _storage_table(job, arrays),
-        _by_element(
+        **vars(figures),
+        validation=validation,
+        totals=totals,
+        before=before,
+        steps=steps,
+        storage=_storage_table(job, arrays),
+        positions=_by_element(
             job,
             job.tracked,
             position=arrays["positions"],
             before_position=arrays["before_positions"],
         ),
-        _service_table(job, arrays["service_pu"]),
-        (*job.notes, *notes, *_voltage_notes(job, whole), *_notes(job, steps)),
-        dict(whole.seconds + Counter(seconds)),
-        job,
-        store,
+        service_voltages=_service_table(job, arrays["service_pu"]),
+        notes=(*job.notes, *notes, *of_steps, *_voltage_notes(job, whole), *_notes(job, steps)),
+        seconds=dict(whole.seconds + Counter(seconds)),
+        _job=job,
+        _store=store,
     )
 
 
-def _floor(job: Job) -> float:
-    """The least that a step's objective counts as, where a gap is a share of it."""
-    return 1e-5 * job.problem.limits.size_kva * _typical_price(job)
-
-
 def _drop_contradicted(job: Job, whole: _Gathered) -> None:
-    """A bound above what OpenDSS has confirmed shows that the two models differ."""
-    arrays = whole.arrays
-    objective = arrays["after"][:, FIGURES.index("objective")]
-    priced = objective + (arrays["battery_prices"] * arrays["battery_kva"].real).sum(axis=1)
-    most = priced + CONTRADICTION * np.maximum(np.abs(objective), _floor(job))
+    """One step's wrong bound could hide in the sum, so each is held against OpenDSS."""
+    arrays, negligible = whole.arrays, job.problem.negligible
+    objective, confirmed = arrays["after"][:, FIGURES.index("objective")], arrays["violations"] == 0
     for name in ("bound", "bound_anywhere"):
-        wrong = (arrays[name] > most) & (arrays["violations"] == 0)
-        if wrong.any():
-            arrays[name][wrong], whole.why_no_bound = np.nan, _CONTRADICTED
-
-
-def _with_gap(job: Job, objective: float, bound: float | None) -> tuple[float | None, float | None]:
-    if bound is None or np.isnan(bound):
-        return None, None
-    gap = (objective - bound) / max(abs(objective), _floor(job) * job.hours * job.steps)
-    # OpenDSS's own figure may lie a last digit below the bound of our model, but no more.
-    return (None, None) if gap < -CONTRADICTION else (min(bound, objective), max(gap, 0.0))
-
-
-def _typical_price(job: Job) -> float:
-    if job.study.objective != "cost":
-        return 1.0
-    return float(np.abs(job.study.price if job.prices is None else job.prices).mean()) or 1.0
+        unpriced = arrays[name] - (arrays["priced"] - objective)
+        if (wrong := contradicted(objective, unpriced, negligible) & confirmed).any():
+            arrays[name][wrong], whole.why_no_bound = np.nan, CONTRADICTED
 
 
 def _step_table(job: Job, whole: _Gathered) -> pd.DataFrame:
@@ -174,13 +142,14 @@ def _step_table(job: Job, whole: _Gathered) -> pd.DataFrame:
         figures["tap_operations"] = moves[:, ~bank].sum(axis=1)
         figures["capacitor_operations"] = moves[:, bank].sum(axis=1)
         columns |= {prefix + name: values for name, values in figures.items()}
-    bounds = arrays["bound_anywhere" if job.has_dials else "bound"]
-    bounds = np.where(np.isfinite(bounds), bounds, np.nan)
+    bounds = np.where(np.isfinite(arrays["bound_anywhere"]), arrays["bound_anywhere"], np.nan)
     return pd.DataFrame(
         {
             **columns,
-            # With batteries, only the whole has a bound.
-            "lower_bound": np.nan if len(job.batteries) else bounds,
+            # Where steps are coupled, only the whole has a bound.
+            "lower_bound": np.nan
+            if any(len(c.units) or c.on_source for c in job.couplings)
+            else bounds,
             "max_voltage_error_pu": arrays["error_pu"],
             "violations": arrays["violations"],
             "overloads": arrays["overloads"],
@@ -189,18 +158,14 @@ def _step_table(job: Job, whole: _Gathered) -> pd.DataFrame:
     )
 
 
-def _wear(job: Job, steps: pd.DataFrame, prefix: str) -> float:
-    taps, banks = (steps[f"{prefix}{kind}_operations"].sum() for kind in ("tap", "capacitor"))
-    return float(job.study.tap_cost * taps + job.study.capacitor_cost * banks)
-
-
 def _totals(job: Job, steps: pd.DataFrame, prefix: str) -> dict[str, float | None]:
     def over_time(name: str) -> float:
         return float(steps[prefix + name].sum() * job.hours)
 
     cost = float((steps.price * steps[f"{prefix}source_kw"]).sum() * job.hours)
     return {
-        "objective": over_time("objective") + _wear(job, steps, prefix),
+        "objective": over_time("objective")
+        + sum(c.cost(job.study, steps, prefix) for c in COUPLINGS),
         "losses_kwh": over_time("losses_kw"),
         "battery_losses_kwh": None if job.every_battery is None else over_time("battery_losses_kw"),
         "curtailed_kwh": over_time("curtailed_kw"),
@@ -214,49 +179,49 @@ def _totals(job: Job, steps: pd.DataFrame, prefix: str) -> dict[str, float | Non
     }
 
 
-def _bound(job: Job, whole: _Gathered, steps: pd.DataFrame) -> tuple[float | None, str]:
-    """A bound on the whole series at its positions, or why there is none."""
-    if job.study.method == "local":
-        return None, "--method local seeks none"
-    if job.programme.live:
-        return None, "what the feeder's own controls do is outside the proof"
+def _proof(job: Job, whole: _Gathered, steps: pd.DataFrame) -> Proof:
+    """The steps' bounds and the couplings' dual terms, as bounds on the whole series."""
     arrays = whole.arrays
-    if np.isnan(arrays["bound"]).any():
-        step = np.flatnonzero(np.isnan(arrays["bound"]))[0] + 1
-        return None, f"at step {step}, {whole.why_no_bound or 'our model is just outside a limit'}"
-    earned = most_earned(
-        job.batteries,
-        arrays["battery_kw"],
-        arrays["battery_prices"],
-        job.hours,
-        job.study.battery_end,
-    )
-    if earned is None:
-        return None, "the proof does not cover a battery's EffCurve"
-    return float(arrays["bound"].sum() * job.hours - earned + _wear(job, steps, "")), ""
+    if not steps.passed.all():
+        proved = steps.step[arrays["infeasible"] & ~steps.passed]
+        words = "It is proved that no setpoints meet the limits at step {}."
+        return Proof(np.inf, reason=words.format(proved.iloc[0])) if len(proved) else Proof()
+    if reason := no_proof(job.study):
+        return Proof(reason=reason)
+    if len(missing := np.flatnonzero(np.isnan(arrays["bound"]))):
+        why = whole.why_no_bound or "our model is just outside a limit"
+        return Proof(reason=f"at step {missing[0] + 1}, {why}")
+    coupled = 0.0
+    for each in job.couplings:
+        term = each.dual_term(arrays[f"{each.name}_prices"], arrays[f"{each.name}_kw"], steps)
+        if isinstance(term, str):
+            return Proof(reason=term)
+        coupled += term
+    anywhere, at_positions = (arrays[name].sum() for name in ("bound_anywhere", "bound"))
+    return Proof(float(anywhere * job.hours + coupled), float(at_positions * job.hours + coupled))
 
 
-def _status(
-    job: Job, steps: pd.DataFrame, infeasible: ndarray, gap: float | None, why_no_bound: str
-) -> tuple[Status, str]:
-    failed = steps[~steps.passed]
+def _standing(job: Job, objective: float, proof: Proof, steps: pd.DataFrame) -> Standing:
+    failed, failure = steps[~steps.passed], ""
     if len(failed):
         first = failed.iloc[0]
-        reason = (
+        failure = (
             f"{len(failed):,} of {job.steps:,} steps failed: "
-            f"{listing([str(step) for step in failed.step])}. Step {first.step}: {first.reason}"
-        )
-        proved = failed.step[infeasible[failed.index]]
-        if len(proved):
-            proof = f" It is proved that no setpoints meet the limits at step {proved.iloc[0]}."
-            return Status.INFEASIBLE, reason + proof
-        return Status.FAILED, reason
-    if gap is None:
-        return Status.FEASIBLE, why_no_bound
-    if gap > job.study.gap:
-        rolled = " A longer --horizon may find more." * (len(job.blocks()) > 1 and job.looks_ahead)
-        return Status.FEASIBLE, f"The gap is {gap:.3%}, above {job.study.gap:.3%}.{rolled}"
-    return Status.OPTIMAL, ""
+            f"{listing([str(step) for step in failed.step])}. Step {first.step}: {first.reason} "
+            f"{proof.reason}"
+        ).rstrip()
+    found = standing(
+        objective,
+        proof,
+        failure,
+        agreed=True,  # Only such steps count as proved infeasible.
+        has_positions=bool(job.problem.dials),
+        goal=job.study.gap,
+        negligible=job.problem.negligible * job.hours * job.steps,
+    )
+    if found.reason and found.gap is not None and job.looks_ahead and len(job.blocks()) > 1:
+        return replace(found, reason=f"{found.reason} A longer --horizon may find more.")
+    return found
 
 
 def _voltage_notes(job: Job, whole: _Gathered) -> list[str]:
@@ -274,7 +239,7 @@ def _voltage_notes(job: Job, whole: _Gathered) -> list[str]:
 
 
 def _notes(job: Job, steps: pd.DataFrame) -> list[str]:
-    notes = []
+    notes = tolerated_notes(job.study, int(steps.before_outside_limits.sum()), in_steps=True)
     watched = steps[["load_kw", "pv_available_kw", "before_source_kw", "before_source_kvar"]]
     still = (watched.max() - watched.min() <= 1e-6 * job.problem.limits.size_kva).all()
     if still and job.steps > 1:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dss_opf
-from dss_opf.solvers.local import solve_local
+from dss_opf.solvers.continuous.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.relaxation import RelaxationFailed, relax
 

@@ -10,7 +10,7 @@ import dss_opf
 from dss_opf.notes import caveats
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.setpoint_table import read_setpoints
-from dss_opf.problem.study import load_study
+from dss_opf.problem.study_file import load_study
 from dss_opf.studies.series.job import prepare_job
 
 SHOP = Path(__file__).parents[2] / "faults" / "shop.dss"

@@ -7,8 +7,8 @@ import pytest
 
 import dss_opf
 from dss_opf.problem.series import SeriesStudy
-from dss_opf.solvers.batch import BatchSolver, prove_batch
-from dss_opf.solvers.local import solve_local
+from dss_opf.solvers.continuous.batch import BatchSolver, prove_batch
+from dss_opf.solvers.continuous.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.studies.series.job import prepare_job
 from dss_opf.studies.series.runner import Runner
@@ -81,7 +81,7 @@ def test_a_bound_that_opendss_contradicts_is_dropped(small, monkeypatch):
     def too_high_once(solver, batch, goal):
         return batch.objective * np.array([1.001, 1, 0.9995, 1, 1, 1])
 
-    monkeypatch.setattr("dss_opf.studies.series.planner.prove_batch", too_high_once)
+    monkeypatch.setattr("dss_opf.pipeline.planner.prove_batch", too_high_once)
     result = dss_opf.series(small())
     assert (result.status, result.lower_bound, result.gap) == ("feasible", None, None)
     assert "at step 1, OpenDSS finds a lower objective" in result.reason

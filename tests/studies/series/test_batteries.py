@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import dss_opf
-from dss_opf.solvers.horizon_positions import Operations, cheapest_path
+from dss_opf.problem.coupling.base import MoveLimits
+from dss_opf.solvers.horizon.path import cheapest_path
 
 # Beside a stiff source the network hardly matters, so the best trade can be worked out by hand.
 STIFF = """
@@ -136,7 +137,7 @@ def test_operations_are_priced_and_limited(small):
 def test_the_cheapest_path_is_that_of_brute_force():
     random = np.random.default_rng(3)
     merits, settings = random.uniform(0, 4, (5, 3)), np.array([[0, 0], [1, 0], [3, 1]])
-    operations = Operations(np.array([0.3, 0.5]), np.zeros(5, int), np.full((1, 2), np.inf))
+    operations = MoveLimits(np.array([0.3, 0.5]), np.zeros(5, int), np.full((1, 2), np.inf))
 
     def cost(path):
         moves = np.abs(np.diff(settings[[0, *path]], axis=0))

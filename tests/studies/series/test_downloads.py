@@ -12,7 +12,7 @@ import dss_opf
 from dss_opf.notes import caveats
 from dss_opf.problem.price_table import read_prices
 from dss_opf.problem.series import SeriesStudy
-from dss_opf.problem.study import load_study
+from dss_opf.problem.study_file import load_study
 
 # Each of these gives 0.04, 0.05 and -0.01 a kWh, from this time on and at this interval.
 DOWNLOADS = {

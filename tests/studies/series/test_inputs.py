@@ -5,7 +5,7 @@ import pytest
 
 import dss_opf
 from dss_opf.problem.series import SeriesStudy
-from dss_opf.problem.study import load_study
+from dss_opf.problem.study_file import load_study
 from dss_opf.studies.series.job import prepare_job
 
 

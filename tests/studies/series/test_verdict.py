@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import dss_opf
+from dss_opf.problem.coupling.stored_energy import StoredEnergy
 from dss_opf.report import series_report, words
-from dss_opf.studies.series import totals
 
 BATTERY = "New Storage.b bus1=b kv=11 kwrated=200 kva=200 kwhrated=900 %stored=50 %idlingkw=1"
 REGULATOR = """
@@ -90,7 +90,7 @@ def test_many_tap_operations_name_the_remedy(small):
 def test_a_feeder_without_positions_has_one_bound_and_none_that_says_nothing(small, monkeypatch):
     result = dss_opf.series(small(), steps=2)
     assert result.lower_bound is not None and result.lower_bound_at_positions is None
-    monkeypatch.setattr(totals, "most_earned", lambda *_: 2 * result.objective)
+    monkeypatch.setattr(StoredEnergy, "dual_term", lambda *_: -2 * result.objective)
     weak = dss_opf.series(small(), steps=2)
     assert (weak.status, weak.lower_bound, weak.gap) == ("feasible", None, None)
     assert "above 100%" in weak.reason

@@ -1,0 +1,1 @@
+"""Optimise, prove, replay in OpenDSS, judge and retry: written once, for every command."""

@@ -1,0 +1,117 @@
+"""The solver's rows for the energy in batteries, over the steps of one plan.
+
+A battery's gain of energy is the lesser of two lines, for charging and for discharging, which keeps
+its floor exact and convex. Its ceiling is first held on that same account, which would let it throw
+energy away. If a schedule does, the ceiling moves to a second account that follows one line at each
+step, and so can only overstate what is stored.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+
+from dss_opf.network.storage import MARGIN, Batteries
+from dss_opf.problem.coupling.base import LinearRows, Window
+
+# OpenDSS lifts a battery to its reserve if it loses anything below it, even by rounding. So it
+# charges by at least this share of its kVA there, and may end this share of its size fuller.
+TRICKLE, TRICKLED = 1e-8, 5e-6
+
+
+@dataclass(eq=False)
+class EnergyWindow(Window):
+    """Arrays are (steps, batteries)."""
+
+    batteries: Batteries
+    unit: ndarray  # each battery's row among the units
+    hours: float  # that each step lasts
+    start_kwh: ndarray
+    end: str  # the study's `battery_end`
+    # The step from which each battery that starts below its reserve has reached it.
+    replenished: ndarray | float = np.inf
+    # Where the second account follows the line for charging, once there is such an account.
+    _charging: ndarray | None = field(default=None, init=False)
+    _restarted: bool = field(default=False, init=False)
+
+    def bounds_kwh(self, steps: int) -> tuple[ndarray, ndarray]:
+        """The least and the most that each battery may hold after each step."""
+        batteries, reached = self.batteries, np.arange(steps)[:, None] >= self.replenished
+        floor = np.where(
+            reached, batteries.floor_kwh, np.minimum(batteries.floor_kwh, self.start_kwh)
+        )
+        ceiling = np.tile(np.maximum(batteries.ceiling_kwh, self.start_kwh), (steps, 1))
+        if self.end != "free":
+            floor[-1] = np.maximum(floor[-1], batteries.start_kwh)
+        if self.end == "same":
+            low = batteries.start_kwh < batteries.reserve_kwh
+            floor[-1] = batteries.start_kwh
+            ceiling[-1] = batteries.start_kwh + low * TRICKLED * batteries.rated_kwh
+        return floor, ceiling
+
+    def stored_kwh(self, kw: ndarray) -> ndarray:
+        """What a schedule leaves after each step."""
+        return self.start_kwh + np.cumsum(self.hours * self.batteries.gain_kw(kw), axis=0)
+
+    def miss(self, kw: ndarray) -> float:
+        """How far a schedule takes any battery outside its bounds, as a share of its size."""
+        (floor, ceiling), stored = self.bounds_kwh(len(kw)), self.stored_kwh(kw)
+        outside_kwh = np.maximum(floor - stored, stored - ceiling)
+        return float((outside_kwh / self.batteries.rated_kwh).max())
+
+    def admits(self, kw: ndarray) -> bool:
+        # Well inside the margin that the bounds keep from OpenDSS's own.
+        return self.miss(kw) < MARGIN / 4
+
+    def rows(self, kw: ndarray) -> LinearRows:
+        self._restarted = False
+        if self._charging is not None:
+            # At rest, either line is exact, so the other one gets its turn.
+            away = kw - self.batteries.holding_kw
+            resting = np.abs(away) < 1e-6 * self.batteries.kva
+            self._charging = np.where(resting, ~self._charging, away < 0)
+        return self._rows(kw)
+
+    def revised(self, kw: ndarray, proposed: ndarray | None) -> LinearRows | None:
+        batteries = self.batteries
+        if proposed is None:
+            if self._charging is None or self._restarted:
+                return None
+            # The lines leave no way to the end state. Start again from the quickest way there.
+            self._charging = np.broadcast_to(self.start_kwh <= batteries.start_kwh, kw.shape)
+            self._restarted = True
+            return self._rows(kw)
+        if self._charging is not None:
+            return None
+        away, (charge, discharge) = proposed - batteries.holding_kw, batteries.slopes(kw)
+        lost_kwh = self.hours * np.maximum(charge * away, discharge * away).cumsum(axis=0)
+        over_kwh = self.start_kwh - lost_kwh - self.bounds_kwh(len(kw))[1]
+        if (over_kwh / batteries.rated_kwh).max() < MARGIN / 10:
+            return None
+        self._charging = away < 0
+        return self._rows(kw)
+
+    def _rows(self, kw: ndarray) -> LinearRows:
+        """Over the changes of kW and the accounts of energy, which are shares of the size."""
+        (steps, count), batteries = kw.shape, self.batteries
+        size, every = np.tile(batteries.rated_kwh, steps), sparse.eye_array(kw.size)
+        rise = every - sparse.eye_array(kw.size, k=-count) if steps > 1 else every
+        start = np.pad(self.start_kwh, (0, count * (steps - 1))) / size
+        away, nothing = (kw - batteries.holding_kw).ravel(), sparse.csr_array(every.shape)
+        floor, ceiling = (each.ravel() / size for each in self.bounds_kwh(steps))
+        rates = [self.hours * slope.ravel() / size for slope in batteries.slopes(kw)]
+        power = [*map(sparse.diags_array, rates), nothing, nothing]
+        limit = [*(start - rate * away for rate in rates), -floor, ceiling]
+        if self._charging is None:
+            accounts = sparse.vstack([rise, rise, -every, every])
+        else:
+            rate = np.where(self._charging.ravel(), *rates)
+            power.append(sparse.diags_array(-rate))
+            limit.append(rate * away - start)
+            accounts = sparse.block_array(
+                [[rise, None], [rise, None], [-every, None], [None, every], [None, -rise]]
+            )
+        return LinearRows(sparse.vstack(power, format="csr"), np.concatenate(limit), accounts)

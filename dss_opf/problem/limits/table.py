@@ -1,0 +1,146 @@
+"""Every limit of a study as one table, whose rows the solvers and the validator number alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+
+from dss_opf.network.feeder import Network
+from dss_opf.network.realform import Sparse
+from dss_opf.problem.limits import LIMITS
+from dss_opf.problem.limits.base import TOLERANCE, Limit, Measured, Phasors
+from dss_opf.problem.limits.scope import Scope, VoltageBands
+from dss_opf.problem.limits.voltage import HighVoltageLimit, LowVoltageLimit
+from dss_opf.problem.study import Study
+
+Kind = TypeVar("Kind", bound=Limit)
+# A tolerated limit starts from OpenDSS's value. Our model may lie a last digit beyond that, and
+# must still find the feeder as it stands within the limit.
+_MODEL_ERROR = TOLERANCE / 4
+
+
+class QuadraticRows(NamedTuple):
+    """weights |z|² + per_source_kw P₀ + offset ≤ 0, where z holds all the `phasors` in turn."""
+
+    phasors: list[Phasors]
+    weights: Sparse
+    per_source_kw: ndarray
+    offset: ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """The rows of each of `LIMITS` in turn."""
+
+    scope: Scope
+    each: tuple[Limit, ...]
+
+    def __getitem__(self, kind: type[Kind]) -> Kind:
+        return next(limit for limit in self.each if isinstance(limit, kind))
+
+    def spans(self) -> Iterator[tuple[Limit, slice]]:
+        """Each kind that has rows, with those rows."""
+        start = 0
+        for limit in self.each:
+            if count := len(limit.bounds):
+                yield limit, slice(start, start + count)
+                start += count
+
+    @property
+    def size_kva(self) -> float:
+        """The feeder's size."""
+        return self.scope.size_kva
+
+    @property
+    def leg_row(self) -> ndarray:
+        """For each leg, its row of `voltage`; -1 if none bounds it."""
+        return self.scope.leg_row
+
+    @cached_property
+    def voltage(self) -> VoltageBands:
+        """The judged pairs, with their limits."""
+        low_pu, high_pu = self[LowVoltageLimit].bounds, self[HighVoltageLimit].bounds
+        return replace(self.scope.pairs, low_pu=low_pu, high_pu=high_pu)
+
+    @cached_property
+    def kinds(self) -> ndarray:
+        """The kind of each row."""
+        names = np.array([limit.kind for limit in self.each], dtype=object)
+        return np.repeat(names, [len(limit.bounds) for limit in self.each])
+
+    @cached_property
+    def bounds(self) -> ndarray:
+        """Each row's limit, in its own unit."""
+        return np.concatenate([limit.bounds for limit in self.each])
+
+    @cached_property
+    def scale(self) -> ndarray:
+        """Each row's `Limit.scale`."""
+        return np.concatenate([np.broadcast_to(e.scale, len(e.bounds)) for e in self.each])
+
+    @cached_property
+    def rows(self) -> QuadraticRows:
+        """The solvers' form. The judged voltages are its first phasors."""
+        starts: dict[Phasors, int] = {self.scope.across: 0}
+        width, entries = len(self.scope.across), [(np.zeros(0), *np.zeros((2, 0), int))]
+        per_source_kw, offset = np.zeros((2, len(self.bounds)))
+        for limit, span in self.spans():
+            offset[span], squares, per_source_kw[span] = limit.constraint()
+            for phasors, weights in squares:
+                if phasors not in starts:
+                    starts[phasors], width = width, width + len(phasors)
+                each = np.arange(len(phasors))
+                entries.append((weights, span.start + each, starts[phasors] + each))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        weights = sparse.csr_array((values, (rows, columns)), shape=(len(offset), width))
+        return QuadraticRows(list(starts), weights, per_source_kw, offset)
+
+    def values(self, state: Measured) -> ndarray:
+        """What each row bounds, as OpenDSS found it."""
+        return np.concatenate([[], *(e.values(state) for e in self.each if len(e.bounds))])
+
+    def excess(self, values: ndarray) -> ndarray:
+        """How far each row is broken, over its `scale`; negative where it holds."""
+        return (values - self.bounds) / self.scale
+
+    def with_bounds(self, bounds: ndarray) -> Limits:
+        """The same places, with other limits."""
+        parts = np.split(bounds, np.cumsum([len(limit.bounds) for limit in self.each])[:-1])
+        pairs = zip(self.each, parts, strict=True)
+        return Limits(self.scope, tuple(replace(limit, bounds=part) for limit, part in pairs))
+
+    def widened(self, excess: ndarray | float) -> Limits:
+        """Every limit moved outwards by some excess."""
+        return self.with_bounds(self.bounds + excess * self.scale) if np.any(excess) else self
+
+    def tolerating(self, before: Measured, excess: float | None) -> Limits:
+        """With each limit that is broken `before` moved to that value, and `excess` beyond it."""
+        if excess is None:
+            return self
+        broken_by = self.excess(self.values(before))
+        return self.widened(np.where(broken_by > TOLERANCE, broken_by + excess + _MODEL_ERROR, 0))
+
+    def tolerated(self, asked: Limits) -> int:
+        """How many of the limits that were `asked` for are eased in these."""
+        return int(np.count_nonzero(self.bounds != asked.bounds))
+
+    def places(self, network: Network, rows: ndarray) -> list[tuple[str, str, str]]:
+        """Where some rows apply: each one's element (if any), its bus and its nodes."""
+        found = {}
+        for limit, span in self.spans():
+            own = rows[(span.start <= rows) & (rows < span.stop)]
+            for row, place in zip(own, limit.places(network, own - span.start), strict=True):
+                found[row] = place[0], network.buses.name[network.nodes.bus[place[1]]], place[2]
+        return [found[row] for row in rows]
+
+
+def build_limits(network: Network, study: Study, size_kva: float | None = None) -> Limits:
+    """The limits of a study."""
+    scope = Scope.of(network, study, size_kva)
+    return Limits(scope, tuple(limit.of(scope, study) for limit in LIMITS))

@@ -1,6 +1,0 @@
-"""Many independent instants of one small feeder, solved and bounded together."""
-
-from dss_opf.solvers.batch.bound import prove_batch
-from dss_opf.solvers.batch.solver import BatchSolver, suits
-
-__all__ = ["BatchSolver", "prove_batch", "suits"]

@@ -1,0 +1,1 @@
+"""The kW and kvar of one step, at given positions."""

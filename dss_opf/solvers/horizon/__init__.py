@@ -1,0 +1,1 @@
+"""Many steps together, where a coupling ties them."""

@@ -1,0 +1,107 @@
+"""What is not convex in a horizon: a battery below its reserve, and inverters' operating ranges."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.network.storage import MARGIN
+from dss_opf.problem.coupling.energy_window import TRICKLE, EnergyWindow
+from dss_opf.problem.operating_ranges import UNCHOSEN, undeliverable, within
+from dss_opf.solvers.horizon.ranges import choose_over_horizon
+from dss_opf.solvers.horizon.solver import Windows, solve_coupled
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import Cover, Schedule, Solution
+
+# Each choice of ranges costs a whole solve. An inverter has five, so these can try them all.
+MAX_CHOICES = 6
+
+
+def solve_horizon(models: list[Model], first: list[Solution], windows: Windows) -> Schedule:
+    """A schedule that the devices deliver, from a solution of each step, at its positions."""
+    relaxed = _solve_convex(models, first, windows)
+    units = [model.problem.units for model in models]
+    kva = _setpoints(relaxed.solutions)
+    if not any(undeliverable(each, at).any() for each, at in zip(units, kva, strict=True)):
+        return relaxed
+    found = _solve_in_ranges(models, relaxed.solutions, windows) or first
+    # The relaxed schedule and its prices still give the bound.
+    covers = [
+        Cover(each, ((each, replace(leaf, cover=None)),))
+        for each, leaf in zip(units, relaxed.solutions, strict=True)
+    ]
+    solutions = [replace(s, line_duals=None, cover=c) for s, c in zip(found, covers, strict=True)]
+    return Schedule(solutions, relaxed.prices)
+
+
+def _setpoints(solutions: list[Solution]) -> ndarray:
+    return np.array([solution.point.kva for solution in solutions])
+
+
+def _energy(windows: Windows) -> EnergyWindow | None:
+    return next((window for _, window in windows if isinstance(window, EnergyWindow)), None)
+
+
+def _with_energy(windows: Windows, replenished: ndarray | float) -> Windows:
+    """The windows for a solve of their own."""
+    return [
+        (coupling, replace(w, replenished=replenished) if isinstance(w, EnergyWindow) else w)
+        for coupling, w in windows
+    ]
+
+
+def _solve_in_ranges(
+    models: list[Model], relaxed: list[Solution], windows: Windows
+) -> list[Solution]:
+    """The schedule in ranges near a relaxed one, chosen anew while they make it break a limit."""
+    units, energy = [model.problem.units for model in models], _energy(windows)
+    failures: list[ndarray] = []
+    tried: list[list[Solution]] = []
+    for _ in range(MAX_CHOICES):
+        choices = choose_over_horizon(units, _setpoints(relaxed), failures, energy)
+        narrowed = [
+            m.with_units(within(m.problem.units, c)) for m, c in zip(models, choices, strict=True)
+        ]
+        found = _solve_convex(narrowed, _clipped(narrowed, relaxed), windows).solutions
+        # With an efficiency curve, those ranges may leave no way to the end state after all.
+        if energy and energy.miss(_setpoints(found).real[:, energy.unit]) > MARGIN:
+            break
+        tried.append(found)
+        pairs = zip(relaxed, found, strict=True)
+        broken = np.array([was.point.feasible and not now.point.feasible for was, now in pairs])
+        failed = np.where(broken[:, None], choices, UNCHOSEN)
+        if not broken.any() or any(np.array_equal(failed, each) for each in failures):
+            break
+        failures.append(failed)
+    return min(tried, key=lambda each: sum(not s.point.feasible for s in each), default=[])
+
+
+def _clipped(models: list[Model], solutions: list[Solution]) -> list[Solution]:
+    return [
+        replace(each, point=model.evaluate(model.problem.units.clip(each.point.kva), each.point))
+        for model, each in zip(models, solutions, strict=True)
+    ]
+
+
+def _solve_convex(models: list[Model], first: list[Solution], windows: Windows) -> Schedule:
+    """The optimum over the convex set around each unit's operating ranges."""
+    schedule = solve_coupled(models, first, _with_energy(windows, np.inf))
+    if (energy := _energy(windows)) is None:
+        return schedule
+    batteries = energy.batteries
+    low = energy.start_kwh < batteries.reserve_kwh - MARGIN * batteries.rated_kwh
+    if not low.any():
+        return schedule
+    # A battery below its reserve gives nothing until it has reached it, and then stays above it.
+    kw = _setpoints(schedule.solutions).real[:, energy.unit]
+    above = (energy.stored_kwh(kw) > batteries.floor_kwh) & (energy.end != "same")
+    replenished = np.where(low & above.any(axis=0), above.argmax(axis=0), np.inf)
+    waiting = low & (np.arange(len(models))[:, None] <= replenished)
+    most_kw = batteries.holding_kw - TRICKLE * batteries.kva
+    models = [
+        model.held(energy.unit[rows], most_kw[rows], at_most=True)
+        for model, rows in zip(models, waiting, strict=True)
+    ]
+    return solve_coupled(models, _clipped(models, first), _with_energy(windows, replenished))

@@ -1,0 +1,190 @@
+"""The horizon's quadratic program: every step's model, joined by the couplings' rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+
+from dss_opf.network.realform import Sparse
+from dss_opf.problem.coupling.base import Coupling, LinearRows
+from dss_opf.solvers.continuous.expansion import Expansion
+from dss_opf.solvers.continuous.interior import ROW_SCALE
+from dss_opf.solvers.continuous.programs import DenseProgram
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import FEASIBLE, Point
+
+# Few limits bind at one step, and each row taken in is dense. Any that are missed come later.
+ROWS_AT_ONCE = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """The best step at one step, with the multipliers of the whole program."""
+
+    kva: ndarray
+    change: float  # of the objective
+    excess: ndarray
+    multipliers: ndarray
+    line_duals: ndarray
+    source_kw: float  # its change
+
+
+class StepModel:
+    """One step's model, over its free setpoints. None moves by more than `reach` of its size."""
+
+    def __init__(
+        self, model: Model, point: Point, multipliers: ndarray, source_price: float, reach: float
+    ) -> None:
+        self.model, self.point, self.reach = model, point, reach
+        expansion = Expansion(model, point)
+        # A coupling's price on the sources' power is part of the Lagrangian, and so of its bend.
+        priced = Expansion(model.priced(0.0, source_price), point) if source_price else expansion
+        self.program = DenseProgram(expansion, priced.curvature(multipliers))
+        self.source_slope = expansion.source_gradients[0] @ self.program.sensitivity
+        self.free = np.flatnonzero(model.scale_kva)
+        self.chosen = multipliers > 0
+        self.add_rows(point.excess)
+
+    def add_rows(self, excess: ndarray) -> None:
+        """Take in the limits that are nearest to being broken."""
+        fresh = np.flatnonzero((excess > -self.program.margin) & ~self.chosen)
+        most = max(ROWS_AT_ONCE, int(self.chosen.sum()))
+        self.chosen[fresh[np.argsort(-excess[fresh])[:most]]] = True
+
+    def costs(self, weight: float) -> tuple[Sparse, ndarray]:
+        """The Hessian and gradient over the free setpoints, then over the chosen rows' excess."""
+        count, free = int(self.chosen.sum()), self.free
+        hessian = np.pad(np.triu(self.program.hessian[np.ix_(free, free)]), (0, count))
+        slope = np.append(self.program.gradient[free], np.full(count, weight / ROW_SCALE))
+        return sparse.coo_array(hessian), slope
+
+    def linear(self) -> tuple[Sparse, ndarray]:
+        """A x ≤ b: the chosen limits, the units' lines, no negative excess, the box."""
+        units, free, rows = self.model.problem.units, self.free, np.flatnonzero(self.chosen)
+        now, scale = self.point.kva.view(float), self.model.scale_kva[free]
+        lines, count, box = units.linear_rows().toarray(), len(rows), np.eye(len(free))
+        limits = ROW_SCALE * self.program.with_rows(rows).chosen[:, free]
+        matrix = np.pad(
+            np.vstack([limits, lines[:, free] * scale, 0 * limits, box, -box]), ((0, 0), (0, count))
+        )
+        matrix[:count, len(free) :] = -np.eye(count)
+        matrix[count + len(lines) :][:count, len(free) :] = -np.eye(count)
+        room = np.minimum(
+            np.array([units.high - now, now - units.low])[:, free] / scale, self.reach
+        )
+        limit = -ROW_SCALE * self.point.excess[rows], -lines @ now, np.zeros(count), *room
+        return sparse.coo_array(matrix), np.concatenate(limit)
+
+    def circles(self) -> tuple[Sparse, ndarray]:
+        """b - A x in a cone of three rows, for each unit whose box reaches past its circle."""
+        units, scale = self.model.problem.units, self.model.scale_kva
+        corner = np.maximum(np.abs(units.low), np.abs(units.high)).view(complex)
+        unit = np.flatnonzero((np.abs(corner) > units.kva) & scale.reshape(-1, 2).any(axis=1))
+        matrix = np.zeros((len(unit), 3, len(scale)))
+        limit = np.ones((len(unit), 3))
+        for part in (0, 1):
+            at = 2 * unit + part
+            matrix[np.arange(len(unit)), 1 + part, at] = -scale[at] / units.kva[unit]
+            limit[:, 1 + part] = self.point.kva.view(float)[at] / units.kva[unit]
+        matrix = matrix.reshape(-1, len(scale))[:, self.free]
+        return sparse.coo_array(np.pad(matrix, ((0, 0), (0, self.chosen.sum())))), limit.ravel()
+
+    def move(self, x_free: ndarray, duals: ndarray) -> Move:
+        """Read this step's part of the answer."""
+        program, rows = self.program, np.flatnonzero(self.chosen)
+        x = np.zeros(len(program.gradient))
+        x[self.free] = x_free[: len(self.free)]
+        excess = self.point.excess + program.all_rows(x)
+        multipliers = np.zeros(len(excess))
+        multipliers[rows] = np.where(excess[rows] > -1e-5, ROW_SCALE * duals[: len(rows)], 0.0)
+        return Move(
+            (x * self.model.scale_kva).view(complex),
+            float((program.gradient + program.hessian @ x / 2) @ x),
+            excess,
+            multipliers,
+            duals[len(rows) :][: self.model.problem.units.lines[0].shape[1]],
+            float(self.source_slope @ x),
+        )
+
+
+Coupled = list[tuple[Coupling, LinearRows]]
+# Each step's move, and for each coupling the prices that its rows put on its powers.
+Moves = tuple[list[Move], dict[str, ndarray]]
+
+
+def best_moves(steps: list[StepModel], coupled: Coupled, weight: float) -> Moves | None:
+    """The best moves, with each unit of excess costing `weight`; None if a coupling cannot hold."""
+    while (found := _solve(steps, coupled, weight)) is not None:
+        missed = [
+            (step, move)
+            for step, move in zip(steps, found[0], strict=True)
+            if (move.excess[~step.chosen] > FEASIBLE / 10).any()
+        ]
+        if not missed:
+            break
+        for step, move in missed:
+            step.add_rows(move.excess)
+    return found
+
+
+def _powers(steps: list[StepModel], coupling: Coupling) -> Sparse:
+    """The change of a coupling's powers at every step, from all the steps' variables."""
+    blocks = []
+    for each in steps:
+        # Row k: the change of every setpoint with variable k.
+        kva = np.diag(each.model.scale_kva)[each.free].view(complex)
+        block = coupling.powers(kva, each.source_slope[each.free]).T
+        blocks.append(sparse.coo_array(np.pad(block, ((0, 0), (0, each.chosen.sum())))))
+    return sparse.block_diag(blocks, format="csr")
+
+
+def _solve(steps: list[StepModel], coupled: Coupled, weight: float) -> Moves | None:
+    import clarabel
+
+    costs = [step.costs(weight) for step in steps]
+    linear = [step.linear() for step in steps]
+    circles = [step.circles() for step in steps]
+    starts = np.cumsum([0, *(len(slope) for _, slope in costs)])
+    own = [
+        sparse.coo_array((len(rows.limit), 0)) if rows.by_own is None else rows.by_own
+        for _, rows in coupled
+    ]
+    by_setpoints = [rows.by_kw @ _powers(steps, coupling) for coupling, rows in coupled]
+    matrix = sparse.block_array(
+        [
+            [sparse.block_diag([rows for rows, _ in linear]), None],
+            [sparse.vstack(by_setpoints), sparse.block_diag(own)],
+            [sparse.block_diag([rows for rows, _ in circles]), None],
+        ],
+        format="csc",
+    )
+    straight_limits = [*(b for _, b in linear), *(rows.limit for _, rows in coupled)]
+    limit = np.concatenate([*straight_limits, *(b for _, b in circles)])
+    row_starts = np.cumsum([0, *map(len, straight_limits)])
+    straight, extra = row_starts[-1], matrix.shape[1] - starts[-1]
+    typical = max(np.abs(step.program.gradient).max() for step in steps) + 1e-9 * weight
+    hessian = sparse.block_diag([*(h for h, _ in costs), sparse.coo_array((extra, extra))], "csc")
+    own_costs = (np.zeros(o.shape[1]) + r.own_cost for o, (_, r) in zip(own, coupled, strict=True))
+    slope = np.concatenate([*(slope for _, slope in costs), *own_costs])
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    cones = [clarabel.NonnegativeConeT(int(straight))]
+    cones += [clarabel.SecondOrderConeT(3)] * ((len(limit) - straight) // 3)
+    answer = clarabel.DefaultSolver(
+        hessian / typical, slope / typical, matrix, limit, cones, settings
+    ).solve()
+    x, duals = np.array(answer.x), typical * np.array(answer.z)
+    # At these tolerances it often stops just short, so the answer is judged by what it breaks.
+    if not (matrix @ x - limit)[:straight].max() < 1e-5 or "Infeasible" in str(answer.status):
+        return None
+    prices = {
+        coupling.name: (duals[at:][: len(rows.limit)] @ rows.by_kw).reshape(len(steps), -1)
+        for (coupling, rows), at in zip(coupled, row_starts[len(steps) :], strict=False)
+    }
+    places = zip(steps, starts, row_starts, strict=False)
+    return [step.move(x[column:], duals[row:]) for step, column, row in places], prices

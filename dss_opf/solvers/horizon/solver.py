@@ -1,0 +1,152 @@
+"""Optimise many steps together, under the rows of their couplings.
+
+This is the local solver's method over the whole horizon: every iterate is an exact power flow at
+every step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.errors import NoPowerFlow
+from dss_opf.problem.coupling.base import Coupling, Window
+from dss_opf.solvers.continuous import local
+from dss_opf.solvers.continuous.sqp import Proposal, StopRules, descend
+from dss_opf.solvers.horizon.program import Move, Moves, StepModel, best_moves
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import FEASIBLE, Point, Schedule, Solution, violation
+
+# Of the objective, summed over the steps: as far as the conic solver's answers can be trusted.
+TOLERANCE = 1e-7
+# Among many steps, one nearly always loses to its limits' curvature what the others gain. So an
+# iterate need only beat the worst of the last three.
+RULES = StopRules(max_steps=40, shortest=5e-4, noise=1.0, memory=3)
+# A trust region of this many times a setpoint's size holds nothing back.
+FULL_REACH = 4.0
+
+Windows = list[tuple[Coupling, Window]]
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A point at every step."""
+
+    points: list[Point]
+    windows: Windows
+
+    def powers(self, coupling: Coupling) -> ndarray:
+        """A coupling's powers, with a row for each step."""
+        return np.array([coupling.powers(p.kva, p.source_kva.real) for p in self.points])
+
+    @cached_property
+    def objective(self) -> float:
+        """Of all the steps, with what the couplings cost."""
+        own = sum(window.cost(self.powers(coupling)) for coupling, window in self.windows)
+        return sum(point.objective for point in self.points) + own
+
+    @cached_property
+    def excess(self) -> ndarray:
+        """Of every step's limits in turn."""
+        return np.concatenate([point.excess for point in self.points])
+
+
+def solve_coupled(models: list[Model], first: list[Solution], windows: Windows) -> Schedule:
+    """A local optimum of all the steps together, from a solution of each, at its positions.
+
+    Each unit may take any setpoint in the convex set around its operating ranges.
+    """
+    # The multipliers of limits that one step could not meet alone are only the penalty's.
+    first = [replace(s, multipliers=s.multipliers * s.point.feasible, cover=None) for s in first]
+    start = Trajectory([solution.point for solution in first], windows)
+    program = _ManySteps(models, first, start)
+    if not any(model.scale_kva.any() for model in models):
+        return Schedule(first, program.prices)
+    found = descend(program, start, program.weight, program.worth, RULES)
+    pairs = zip(program.solutions, found.points, strict=True)
+    return Schedule([replace(solution, point=point) for solution, point in pairs], program.prices)
+
+
+class _ManySteps:
+    """The quadratic model over all the steps. Each has a trust region of its own."""
+
+    def __init__(self, models: list[Model], first: list[Solution], start: Trajectory) -> None:
+        self.models, self.solutions = models, first
+        self.worth = max(model.problem.worth for model in models)
+        self.weight = local.WEIGHTS[0] * self.worth
+        self.prices = {coupling.name: 0 * start.powers(coupling) for coupling, _ in start.windows}
+        self._reach = np.full(len(models), FULL_REACH)
+        self._x = self._scaled(start)
+        self._last_move = 0 * self._x
+
+    def _scaled(self, at: Trajectory) -> ndarray:
+        sizes = np.array([np.where(m.scale_kva > 0, m.scale_kva, np.inf) for m in self.models])
+        return np.array([point.kva for point in at.points]).view(float) / sizes
+
+    def admits(self, at: Trajectory) -> bool:
+        return all(window.admits(at.powers(coupling)) for coupling, window in at.windows)
+
+    def propose(self, at: Trajectory) -> Proposal[Trajectory] | None:
+        x = self._scaled(at)
+        self._reach = _next_reach(self._reach, x - self._x, self._last_move)
+        self._x, self._last_move = x, x - self._x
+        reach = self._reach if self.admits(at) else np.full(len(x), FULL_REACH)
+        source_price = sum(
+            (self.prices[c.name][:, -1] for c, _ in at.windows if c.on_source), np.zeros(len(x))
+        )
+        multipliers = (solution.multipliers for solution in self.solutions)
+        each = zip(self.models, at.points, multipliers, source_price, reach, strict=True)
+        if (found := self._moves([StepModel(*parts) for parts in each], at)) is None:
+            return None
+        moves, self.prices = found
+        self.solutions = [
+            Solution(old.point, old.positions, move.multipliers, old.steps + 1, move.line_duals)
+            for old, move in zip(self.solutions, moves, strict=True)
+        ]
+        change = sum(move.change for move in moves)
+        for coupling, window in at.windows:
+            kw = at.powers(coupling)
+            change += window.cost(kw + _change_kw(coupling, moves)) - window.cost(kw)
+        excess = np.concatenate([move.excess for move in moves])
+        size = sum(max(abs(point.objective), 1e-3 * self.worth) for point in at.points)
+        tolerance = TOLERANCE * (size + 10 * self.weight * violation(excess - FEASIBLE))
+        duals = np.concatenate([move.multipliers for move in moves])
+        return Proposal(change, excess, duals, tolerance, lambda by: self._moved(at, moves, by))
+
+    def _moves(self, steps: list[StepModel], at: Trajectory) -> Moves | None:
+        """The best moves, on rows that no coupling wants to revise."""
+        powers = [at.powers(coupling) for coupling, _ in at.windows]
+        coupled = [(c, window.rows(kw)) for (c, window), kw in zip(at.windows, powers, strict=True)]
+        while True:
+            found, settled = best_moves(steps, coupled, self.weight), True
+            for row, ((coupling, window), kw) in enumerate(zip(at.windows, powers, strict=True)):
+                proposed = None if found is None else kw + _change_kw(coupling, found[0])
+                if (rows := window.revised(kw, proposed)) is not None:
+                    coupled[row], settled = (coupling, rows), False
+            if settled:
+                return found
+
+    def _moved(self, at: Trajectory, moves: list[Move], length: float) -> Trajectory | None:
+        try:
+            points = [
+                model.evaluate(model.problem.units.clip(point.kva + length * move.kva), point)
+                for model, point, move in zip(self.models, at.points, moves, strict=True)
+            ]
+        except NoPowerFlow:
+            return None
+        return Trajectory(points, at.windows)
+
+
+def _change_kw(coupling: Coupling, moves: list[Move]) -> ndarray:
+    return np.array([coupling.powers(move.kva, move.source_kw) for move in moves])
+
+
+def _next_reach(reach: ndarray, x: ndarray, last_x: ndarray) -> ndarray:
+    """Rein in a step that swings to and fro, as it does across a kink in a load's curve."""
+    size = np.abs(x).max(axis=1)
+    swings = (x * last_x).sum(axis=1) < -0.3 * (last_x**2).sum(axis=1)
+    pressed = (size > 0.99 * reach) & ((x * last_x).sum(axis=1) > 0)
+    return np.where(swings & (size > 1e-5), 0.3 * size, np.where(pressed, 1.5 * reach, reach))

@@ -1,0 +1,1 @@
+"""The positions of the discrete controls at one step."""

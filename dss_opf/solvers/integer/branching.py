@@ -1,0 +1,125 @@
+"""Branch and bound over the dials, on one quadratic model."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Container
+from copy import copy
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.solvers.continuous.programs import AnyProgram
+from dss_opf.solvers.continuous.region import Region
+from dss_opf.solvers.continuous.step import Step, best_step
+from dss_opf.solvers.point import violation
+
+WHOLE = 1e-3  # a position this near a whole number is one
+Setting = tuple[int, ...]
+
+
+@dataclass(order=True)
+class _Box:
+    """Ranges of positions, and a cost that nothing within them can beat."""
+
+    floor: float
+    low: ndarray = field(compare=False)
+    high: ndarray = field(compare=False)
+    parent: Step | None = field(compare=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Branching:
+    """The model around the setting `here`. Moving a dial away from `home` costs `move_cost`."""
+
+    program: AnyProgram
+    region: Region
+    excess: ndarray
+    weight: float
+    tolerance: float
+    here: ndarray
+    reach: ndarray
+    home: ndarray
+    move_cost: ndarray
+
+    def best(
+        self,
+        low: ndarray,
+        high: ndarray,
+        ceiling: float,
+        known: Container[Setting],
+        wanted: int,
+        most_boxes: int,
+    ) -> list[tuple[float, Setting, Step]]:
+        """Up to `wanted` settings, not yet `known`, that the model puts below `ceiling`.
+
+        It dives towards the nearest whole positions, then resumes from the most promising box.
+        """
+        found: list[tuple[float, Setting, Step]] = []
+        waiting: list[_Box] = []
+        box: _Box | None = _Box(-np.inf, low, high, None)
+        for spent in range(most_boxes + 2 * len(low) + 2):
+            if box is None:
+                if not waiting or waiting[0].floor >= ceiling or spent >= most_boxes:
+                    break
+                box = heapq.heappop(waiting)
+            cost, position, step = self._relax(box)
+            if cost >= ceiling:
+                box = None
+                continue
+            whole = np.rint(position)
+            # Where a range straddles home, its cost of moving has not been counted.
+            unpriced = (box.low < self.home) & (box.high > self.home) & (self.move_cost > 0)
+            unpriced &= np.abs(position - self.home) > WHOLE
+            off = np.abs(position - whole)
+            if unpriced.any():
+                dial = int(np.argmax(unpriced * self.move_cost * np.abs(position - self.home)))
+                cut, upper = self.home[dial], position[dial] > self.home[dial]
+                children = self._split(box, dial, cut if upper else cut - 1, cost, step)
+            elif off.max() > WHOLE:
+                dial = int(np.argmax(off))
+                upper = whole[dial] > position[dial]
+                children = self._split(box, dial, np.floor(position[dial]), cost, step)
+            else:
+                setting = tuple(int(value) for value in whole)
+                if setting not in known:
+                    found = sorted([*found, (cost, setting, step)], key=lambda each: each[0])[
+                        :wanted
+                    ]
+                    ceiling = found[-1][0] if len(found) == wanted else ceiling
+                for rest in self._without(box, whole, cost, step):
+                    heapq.heappush(waiting, rest)
+                box = None
+                continue
+            box = children[bool(upper)]
+            heapq.heappush(waiting, children[not upper])
+        return found
+
+    def _relax(self, box: _Box) -> tuple[float, ndarray, Step]:
+        count = len(self.here)
+        slope = self.move_cost * ((box.low >= self.home) * 1.0 - (box.high <= self.home))
+        program = copy(self.program)
+        program.gradient = program.gradient.copy()
+        program.gradient[-count:] += slope * self.reach
+        # A hair of room keeps an interior in a range of one position.
+        ends = (box.low - 1e-6 - self.here) / self.reach, (box.high + 1e-6 - self.here) / self.reach
+        region = self.region.bounded(*ends)
+        step = best_step(program, self.excess, region, self.weight, self.tolerance, box.parent)
+        cost = step.change + slope @ (self.here - self.home) + self.weight * violation(step.excess)
+        return cost, np.clip(self.here + step.x[-count:] * self.reach, box.low, box.high), step
+
+    @staticmethod
+    def _split(box: _Box, dial: int, cut: float, cost: float, step: Step) -> tuple[_Box, _Box]:
+        below, above = box.high.copy(), box.low.copy()
+        below[dial], above[dial] = cut, cut + 1
+        return _Box(cost, box.low, below, step), _Box(cost, above, box.high, step)
+
+    def _without(self, box: _Box, whole: ndarray, cost: float, step: Step) -> list[_Box]:
+        """Boxes that cover all of `box` but the one setting."""
+        rest = []
+        for dial, value in enumerate(whole):
+            below, box = self._split(box, dial, value - 1, cost, step)
+            box, above = self._split(box, dial, value, cost, step)
+            rest += [part for part in (below, above) if part.low[dial] <= part.high[dial]]
+        return rest

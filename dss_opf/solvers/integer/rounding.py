@@ -1,0 +1,221 @@
+"""A first guess at the positions, however far from the start the optimum lies.
+
+One quadratic model cannot see that far. So the positions are first relaxed to real numbers,
+and only then are they brought to whole positions, one by one, on the model at that point.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.errors import NoPowerFlow
+from dss_opf.network.adjustable import Capacitor
+from dss_opf.solvers.continuous import local
+from dss_opf.solvers.continuous.expansion import Expansion
+from dss_opf.solvers.continuous.programs import AnyProgram
+from dss_opf.solvers.continuous.region import Region
+from dss_opf.solvers.continuous.sqp import Proposal, StopRules, descend
+from dss_opf.solvers.continuous.step import Step, best_step
+from dss_opf.solvers.integer.expansion import DialExpansion
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import FEASIBLE, Point, Solution, violation
+
+# The relaxed optimum is only a guess, so few steps are spent on it, and no short ones.
+RULES = StopRules(max_steps=25, shortest=0.05, noise=0.0)
+# It is near enough when a step promises less than this share of the objective, within this excess:
+# rounding one tap changes either by more.
+ENOUGH, NEARLY_MET = 3e-3, 3e-4
+# No step may break the limits by more than this: far outside them, loads change their models.
+ASTRAY = 0.02
+# Rounding keeps this far inside the limits, for the model's own error. It tries the next margin
+# if the limits are not met, or if whole positions lose more than a share of the objective.
+MARGINS, ACCEPTABLE = (2e-4, 0.0, 1e-3), 0.08
+# How many positions a dial may go to make up for the rounding of others.
+REACH = 4.0
+
+
+class _ContinuousBank(Capacitor):
+    """A capacitor that can stand between two positions."""
+
+    def admittance_siemens(self, position: float) -> ndarray:
+        below = min(int(position), self.high - 1)
+        return self.y_siemens[below] + (position - below) * self.derivatives_siemens(position)[0]
+
+    def derivatives_siemens(self, position: float) -> tuple[ndarray, ndarray]:
+        below = min(int(position), self.high - 1)
+        slope = self.y_siemens[below + 1] - self.y_siemens[below]
+        return slope, np.zeros_like(slope)
+
+
+@dataclass(frozen=True, eq=False)
+class _Relaxed:
+    """A point at positions that need not be whole, and the quadratic model there."""
+
+    model: Model
+    point: Point
+    here: ndarray
+    multipliers: ndarray
+    radius: float = 0.25  # the share of its range that a dial may move in the next step
+
+    @property
+    def objective(self) -> float:
+        return self.point.objective
+
+    @property
+    def excess(self) -> ndarray:
+        return self.point.excess - NEARLY_MET
+
+    @cached_property
+    def _ranges(self) -> ndarray:
+        return np.array([(d.low, d.high) for d in self.model.problem.dials], float).reshape(-1, 2).T
+
+    @cached_property
+    def reach(self) -> ndarray:
+        return np.maximum(self._ranges[1] - self._ranges[0], 1)
+
+    @cached_property
+    def program(self) -> AnyProgram:
+        expansion = (DialExpansion if len(self.here) else Expansion)(self.model, self.point)
+        return local.program_for(expansion, expansion.curvature(self.multipliers))
+
+    @cached_property
+    def _region(self) -> Region:
+        model = self.model
+        return Region.around(model.problem.units, self.point.kva, model.scale_kva, len(self.here))
+
+    @property
+    def size(self) -> float:
+        """Of the objective."""
+        return max(abs(self.point.objective), 1e-2 * self.model.problem.worth)
+
+    @property
+    def weight(self) -> float:
+        return local.WEIGHTS[0] * max(self.model.problem.worth, self.size)
+
+    @property
+    def broken(self) -> float:
+        return float(self.point.excess.max(initial=0))
+
+    def step(
+        self, low: ndarray, high: ndarray, like: Step | None, margin: float = 0.0
+    ) -> tuple[float, Step]:
+        """The model's best step with the dials within some ranges, and what it costs."""
+        low, high = np.clip([low, high], *self._ranges)
+        # A hair of room keeps an interior in a range of one position.
+        ends = (low - 1e-6 - self.here) / self.reach, (high + 1e-6 - self.here) / self.reach
+        excess, region = self.point.excess + margin, self._region.bounded(*ends)
+        step = best_step(self.program, excess, region, self.weight, 1e-4 * self.size, like)
+        return step.change + self.weight * violation(step.excess), step
+
+    def after(self, x: ndarray) -> tuple[ndarray, ndarray]:
+        """The setpoints and the positions after a step."""
+        scale, count = self.model.scale_kva, len(self.model.scale_kva)
+        kva = self.model.problem.units.clip(self.point.kva + (x[:count] * scale).view(complex))
+        return kva, np.clip(self.here + x[count:] * self.reach, *self._ranges)
+
+    def moved(self, x: ndarray, multipliers: ndarray, radius: float) -> _Relaxed | None:
+        kva, here = self.after(x)
+        pairs = zip(self.model.problem.dials, here, strict=True)
+        model = self.model.at({name: at for dial, at in pairs for name in dial.elements})
+        try:
+            return _Relaxed(model, model.evaluate(kva, self.point), here, multipliers, radius)
+        except NoPowerFlow:
+            return None
+
+
+def relax_and_round(model: Model, start: ndarray | None = None) -> Solution:
+    """Good positions and their best setpoints, from the model's positions and setpoints `start`."""
+    problem = model.problem
+    if not (model.scale_kva.any() or problem.dials):
+        return local.solve_local(model, start)
+    free, step = _relaxed_optimum(_continuous(model), start)
+    if not problem.dials:
+        return local.solve_local(model, free.point.kva)
+    relaxed, tried = free, []
+    for margin in MARGINS:
+        kva, here = relaxed.after(_rounded(relaxed, step, margin).x)
+        moved = model.at(problem.positions(np.rint(here)))
+        found = local.solve_local(moved, kva, insist=False)
+        tried.append(found)
+        lost = (found.point.objective - free.point.objective) / free.size
+        if lost < ACCEPTABLE if found.point.feasible else free.broken > 10 * NEARLY_MET:
+            break
+        if not found.point.feasible and lost < ACCEPTABLE:
+            # The model was a little out, and is better here.
+            relaxed = _Relaxed(moved, found.point, np.rint(here), free.multipliers)
+    return min(
+        tried, key=lambda s: (max(s.point.excess.max(initial=0), FEASIBLE), s.point.objective)
+    )
+
+
+def _continuous(model: Model) -> Model:
+    network = model.problem.network
+    banks = {name: _ContinuousBank(**vars(bank)) for name, bank in network.capacitors.items()}
+    network = replace(network, capacitors=dict(banks))
+    problem, grid = replace(model.problem, network=network), replace(model.grid, network=network)
+    return replace(model, problem=problem, grid=grid)
+
+
+class _RelaxedStep:
+    """The quadratic model over the setpoints and the dials together, within a trust region."""
+
+    last: Step | None = None
+    at: _Relaxed | None = None
+
+    def admits(self, at: _Relaxed) -> bool:
+        return True
+
+    def propose(self, at: _Relaxed) -> Proposal[_Relaxed]:
+        # A bank of one or two steps gets the room of a device with eight.
+        span = at.radius * np.maximum(at.reach, 8)
+        _, step = at.step(at.here - span, at.here + span, self.last)
+        self.at, self.last, left = at, step, step.excess - NEARLY_MET
+        # Where the model cannot meet the limits, its multipliers are only the penalty's.
+        multipliers = step.multipliers * (left.max(initial=0) <= 0)
+
+        def along(length: float) -> _Relaxed | None:
+            radius = min(at.radius * (1.5 if length == 1 else 0.5), 0.5)
+            trial = at.moved(length * step.x, multipliers, radius)
+            return trial if trial and trial.broken <= max(ASTRAY, at.broken) else None
+
+        tolerance = ENOUGH * at.size + at.weight * NEARLY_MET * np.count_nonzero(left > 0)
+        return Proposal(step.change, left, step.multipliers, tolerance, along)
+
+
+def _relaxed_optimum(model: Model, start: ndarray | None) -> tuple[_Relaxed, Step]:
+    """The continuous relaxation's optimum, roughly, and the last step proposed there."""
+    kva = model.problem.start_kva if start is None else model.problem.units.clip(start)
+    point, here = model.evaluate(kva), model.problem.setting(model.positions)
+    first, program = _Relaxed(model, point, here, np.zeros(len(point.excess))), _RelaxedStep()
+    found = descend(program, first, first.weight, model.problem.worth, RULES)
+    if program.at is not found:
+        program.propose(found)
+    assert program.last is not None
+    return found, program.last
+
+
+def _rounded(relaxed: _Relaxed, step: Step, margin: float) -> Step:
+    """Fix the dials in turn, those that move most limits first: the rest can make up for them."""
+    count = len(relaxed.here)
+    moves = np.eye(len(step.x))[-count:] / relaxed.reach[:, None]
+    influence = [np.abs(relaxed.program.all_rows(move)).sum() for move in moves]
+    low, high = relaxed.here - REACH, relaxed.here + REACH
+    cost, step = relaxed.step(low, high, step, margin)
+    for dial in np.argsort(influence)[::-1]:
+        position, options = relaxed.after(step.x)[1][dial], []
+        nearest = np.rint(position)
+        if abs(position - nearest) < 1e-3:
+            low[dial] = high[dial] = nearest
+            continue
+        for whole in (nearest, nearest + np.sign(position - nearest)):
+            low[dial] = high[dial] = whole
+            options.append((*relaxed.step(low, high, step, margin), whole))
+            if options[0][0] < cost + ENOUGH * relaxed.size:
+                break
+        cost, step, whole = min(options, key=lambda option: option[0])
+        low[dial] = high[dial] = whole
+    return step
