@@ -18,8 +18,8 @@ from dss_opf.report import (
     validation_report,
 )
 from dss_opf.report.lock import claimed
+from dss_opf.report.reportable import Shown
 from dss_opf.report.series_files import PartFolder
-from dss_opf.report.shown import Shown
 from dss_opf.studies.hosting.outcome import HostingOutcome
 from dss_opf.studies.hosting.study import host_study
 from dss_opf.studies.inputs import FeederLike, PathLike, read, read_for, study_for

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 from opendssdirect import DSSException
 
-from dss_opf.opendss import child
 from dss_opf.opendss.contexts import empty_context
+from dss_opf.opendss.run import child
 
 
 def beside_plain(circuit, text):

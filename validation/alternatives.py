@@ -20,7 +20,7 @@ import pandas as pd
 from scipy.optimize import minimize
 
 import dss_opf
-from dss_opf.opendss.replay import open_replay
+from dss_opf.opendss.run.replay import open_replay
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.study import Study
 from validation.feeders import Expected, copy_studies, expected

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from dss_opf.opendss.script import prepare
+from dss_opf.opendss.script.prepared import prepare
 
 _ELEMENT = re.compile(
     r"(?i)^((?:new|edit)\s+(?:line|transformer|reactor|capacitor|load|pvsystem)\.)"

@@ -20,7 +20,7 @@ import psutil
 
 import dss_models
 import dss_opf
-from dss_opf.opendss import process
+from dss_opf.opendss.run import process
 from validation.measure import show
 
 TESTS = Path(__file__).resolve().parents[1] / "tests"

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from dss_opf import text
 from dss_opf.errors import InputError
-from dss_opf.opendss import script_paths
-from dss_opf.opendss import script_rules as rules
-from dss_opf.opendss.syntax import parameters, vocabulary
+from dss_opf.opendss.script import paths as script_paths
+from dss_opf.opendss.script import rules
+from dss_opf.opendss.script.syntax import parameters, vocabulary
 
 _KEPT_COMMANDS = (
     rules.PLAIN_COMMANDS

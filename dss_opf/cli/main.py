@@ -7,7 +7,7 @@ import typer
 import dss_opf
 from dss_opf.cli import hosting, series, snapshot
 from dss_opf.cli.terminal import guarded
-from dss_opf.opendss import process
+from dss_opf.opendss.run import process
 
 app = typer.Typer(
     add_completion=False,

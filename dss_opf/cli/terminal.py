@@ -20,7 +20,7 @@ from dss_opf.errors import InputError
 
 if TYPE_CHECKING:
     from dss_opf.pipeline.stages import Progress
-    from dss_opf.report.story import Story
+    from dss_opf.report.content import Story
 
 NOT_CONFIRMED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 WIDEST = 100

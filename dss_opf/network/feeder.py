@@ -12,11 +12,11 @@ from numpy import ndarray
 from scipy import sparse
 
 from dss_opf.errors import InputError, did_you_mean
-from dss_opf.network.adjustable import Adjustable, Capacitor, Tap
+from dss_opf.network.conventions import GROUND, WOUND
 from dss_opf.network.curves import Curves
+from dss_opf.network.discrete.base import DiscreteControl
+from dss_opf.network.discrete.taps import Tap
 from dss_opf.network.parts import (
-    GROUND,
-    WOUND,
     Branches,
     Buses,
     Devices,
@@ -47,8 +47,7 @@ class Network:
     curves: Curves
     bus_pairs: Pairs
     three_phase: ndarray  # (buses, 3): each three-phase bus's nodes, in positive sequence
-    taps: dict[str, Tap]
-    capacitors: dict[str, Capacitor]
+    adjustable: dict[str, DiscreteControl]  # by element name
     frequency_hz: float
     # (devices, 3): the legs of each inverter that answers to the positive sequence alone
     balanced_legs: ndarray = field(default_factory=lambda: np.zeros((0, 3), int))
@@ -99,10 +98,12 @@ class Network:
         kva = (self.devices.kw + 1j * self.devices.kvar)[self.legs.device]
         return Loading(kva * self.leg_share, self.legs.rated_pu, self.curves)
 
-    @cached_property
-    def adjustable(self) -> dict[str, Adjustable]:
-        """Every tap changer and capacitor, by element name."""
-        return {**self.taps, **self.capacitors}
+    @property
+    def regulators(self) -> list[str]:
+        """The tap changers under a RegControl."""
+        return [
+            n for n, each in self.adjustable.items() if isinstance(each, Tap) and each.regulated
+        ]
 
     @cached_property
     def device_row(self) -> dict[str, int]:

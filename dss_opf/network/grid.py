@@ -19,8 +19,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dss_opf.network import topology
+from dss_opf.network.conventions import GROUND
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import GROUND, Branches, with_ground
+from dss_opf.network.parts import Branches, with_ground
 from dss_opf.network.realform import Sparse, factorise, hermitian_part, real_matrix
 
 

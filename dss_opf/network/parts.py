@@ -15,13 +15,8 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
+from dss_opf.network.conventions import GROUND, OPEN_SIEMENS, WOUND
 from dss_opf.network.curves import Curves
-
-GROUND = -1
-# The classes of branch that have windings.
-WOUND = ("transformer", "autotrans")
-# OpenDSS leaves 1e-12 S on an opened conductor.
-OPEN_SIEMENS = 1e-11
 
 
 def with_ground(values: ndarray, ground: complex | str = 0) -> ndarray:

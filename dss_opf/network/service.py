@@ -6,7 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network import topology
-from dss_opf.network.parts import GROUND, Branches, Nodes, with_ground
+from dss_opf.network.conventions import GROUND
+from dss_opf.network.parts import Branches, Nodes, with_ground
 
 SQRT3 = np.sqrt(3.0)
 # A conductor below this share of its bus's highest voltage is a neutral.

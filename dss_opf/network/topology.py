@@ -7,7 +7,8 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dss_opf.network.parts import GROUND, Branches, Nodes, spans, with_ground
+from dss_opf.network.conventions import GROUND
+from dss_opf.network.parts import Branches, Nodes, spans, with_ground
 
 
 def groups(count: int, ends_a: ndarray, ends_b: ndarray) -> ndarray:

@@ -10,25 +10,26 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError, listing
 from dss_opf.network import topology
+from dss_opf.network.conventions import GROUND
 from dss_opf.network.curves import Curves
 from dss_opf.network.feeder import Feeder, Network
-from dss_opf.network.parts import GROUND, Branches, Buses, Devices, Legs, Nodes, with_ground
-from dss_opf.opendss import branches as branch_reader
-from dss_opf.opendss import devices as device_reader
-from dss_opf.opendss.balance import check_balance
+from dss_opf.network.parts import Branches, Buses, Devices, Legs, Nodes, with_ground
 from dss_opf.opendss.bulk import Elements, bus_values, node_volts
-from dss_opf.opendss.clock import with_shaped_loads
-from dss_opf.opendss.cut_off import cut_off
-from dss_opf.opendss.devices import DeviceClass, require
-from dss_opf.opendss.engine import Circuit, open_circuit
-from dss_opf.opendss.outages import fuse_notes, outage_notes
-from dss_opf.opendss.positions import bank_notes, read_capacitors, read_taps
-from dss_opf.opendss.precision import resolution
-from dss_opf.opendss.process import call, remote
-from dss_opf.opendss.ratings import read_seasons
-from dss_opf.opendss.script import Script
-from dss_opf.opendss.services import Services
-from dss_opf.opendss.size import check_nodes
+from dss_opf.opendss.read import branches as branch_reader
+from dss_opf.opendss.read import devices as device_reader
+from dss_opf.opendss.read.balance import check_balance
+from dss_opf.opendss.read.cut_off import cut_off
+from dss_opf.opendss.read.devices import DeviceClass, device_powers_kva, require
+from dss_opf.opendss.read.discrete import DiscreteReader, bank_notes
+from dss_opf.opendss.read.outages import fuse_notes, outage_notes
+from dss_opf.opendss.read.ratings import read_seasons
+from dss_opf.opendss.read.services import Services
+from dss_opf.opendss.run.clock import with_shaped_loads
+from dss_opf.opendss.run.engine import Circuit, open_circuit
+from dss_opf.opendss.run.precision import resolution
+from dss_opf.opendss.run.process import call, remote
+from dss_opf.opendss.script.prepared import Script
+from dss_opf.opendss.script.size import check_nodes
 
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
 # How far a device's power by our curves may lie from OpenDSS's, over its nominal power.
@@ -94,7 +95,6 @@ def read_circuit(circuit: Circuit) -> Feeder:
         curves,
         services.bus_pairs(),
         services.three_phase(),
-        read_taps(dss, branches),
         {},
         dss.Solution.Frequency(),
         np.flatnonzero(every.balanced[fed[every.device]]).reshape(-1, 3),
@@ -111,16 +111,8 @@ def read_circuit(circuit: Circuit) -> Feeder:
     left_out = _left_out(dss, network, every.devices.name[~fed])
     notes = (*unserved, *fuses, *circuit.notes, *reached, *left_out, *balance_notes, *star_notes)
     notes += tuple(bank_notes(dss))
-    network = replace(network, capacitors=read_capacitors(dss, branches))
+    network = replace(network, adjustable=DiscreteReader(dss, branches).read())
     return Feeder(dss.Circuit.Name(), notes, network, v_pu, circuit.script)
-
-
-def device_powers_kva(elements: Elements) -> ndarray:
-    """What each device draws, by OpenDSS."""
-    conductors = elements.count("Conductors")
-    if not len(conductors):
-        return np.zeros(0, complex)
-    return np.add.reduceat(elements.powers_kva(), np.cumsum(conductors) - conductors)
 
 
 def _buses(dss: Any) -> tuple[Buses, ndarray, ndarray]:

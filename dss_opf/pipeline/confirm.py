@@ -11,8 +11,8 @@ import numpy as np
 
 from dss_opf.errors import NoPowerFlow, listing
 from dss_opf.network.powerflow import SAME_PU
-from dss_opf.opendss import live
-from dss_opf.opendss.replay import Reading
+from dss_opf.opendss.run import live
+from dss_opf.opendss.run.replay import Reading
 from dss_opf.pipeline.plan import Plan, Trial
 from dss_opf.pipeline.planner import Planner
 from dss_opf.problem.violation import Violation, fault

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.setpoints import Setpoints
-from dss_opf.opendss.replay import Reading
+from dss_opf.opendss.run.replay import Reading
 from dss_opf.problem.coupling.base import Coupling
 from dss_opf.problem.limits import LIMIT_KINDS
 from dss_opf.problem.problem import Problem

@@ -10,10 +10,10 @@ import numpy as np
 
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.setpoints import Setpoints
-from dss_opf.opendss.process import call
-from dss_opf.opendss.reaction import Reaction, react_to_script, react_to_table
-from dss_opf.opendss.replay import Reading, Replay, open_replay
-from dss_opf.opendss.script import Script
+from dss_opf.opendss.run.process import call
+from dss_opf.opendss.run.reaction import Reaction, react_to_script, react_to_table
+from dss_opf.opendss.run.replay import Reading, Replay, open_replay
+from dss_opf.opendss.script.prepared import Script
 from dss_opf.pipeline import unchanged
 from dss_opf.pipeline.confirm import confirm, hunting, judged
 from dss_opf.pipeline.plan import Plan, State, Trial

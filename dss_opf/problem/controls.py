@@ -1,4 +1,4 @@
-"""What may move: devices' kW and kvar, and the positions of taps and capacitors."""
+"""The continuous controls: the kW and kvar of devices."""
 
 from __future__ import annotations
 
@@ -10,16 +10,15 @@ from numpy import ndarray
 from scipy import sparse
 
 from dss_opf.errors import InputError
-from dss_opf.network.adjustable import Tap
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import InverterRules, spans, with_ground
+from dss_opf.network.parts import InverterRules, spans
 from dss_opf.network.realform import Sparse
 from dss_opf.problem.operating_ranges import each_range
 from dss_opf.problem.study import CONTROLS, ElementOptions, Study
 
 _POWER_KEYS = {"kw", "kvar", "kva", "min_power_factor", "cost", "per_leg"}
 _POSITION_KEYS = {"positions", "gang"}
-_CONTROL_OF = {kind: control for control, kind in CONTROLS.items()} | {"autotrans": "taps"}
+_CONTROL_OF = {kind: control for control, kinds in CONTROLS.items() for kind in kinds}
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,16 +112,6 @@ class Units(InverterRules):
         return kw + 1j * np.clip(np.clip(kva.imag, -low, high), self.kvar_min, self.kvar_max)
 
 
-@dataclass(frozen=True)
-class Dial:
-    """One whole-numbered choice: a capacitor, a tap changer, or several ganged together."""
-
-    elements: tuple[str, ...]
-    low: int
-    high: int
-    position: int  # as the circuit stands, brought within the range
-
-
 def control_of(element: str) -> str:
     """The word of `control` that moves an element."""
     return _CONTROL_OF[element.partition(".")[0]]
@@ -145,7 +134,9 @@ def check_keys(network: Network, chosen: dict[str, ElementOptions]) -> None:
 
 def build_units(network: Network, study: Study, chosen: dict[str, ElementOptions]) -> Units:
     """The continuous controls of a study."""
-    rows = np.flatnonzero(np.isin(network.devices.kind, [CONTROLS[c] for c in study.control]))
+    rows = np.flatnonzero(
+        np.isin(network.devices.kind, [kind for c in study.control for kind in CONTROLS[c]])
+    )
     if chosen:
         names = network.devices.name[rows]
         rows = rows[np.array([not (n in chosen and chosen[n].exclude) for n in names], bool)]
@@ -249,33 +240,3 @@ def _split(units: Units, network: Network, per_leg: ndarray) -> Units:
     shared = ("kw", "kvar", "available_kw", "kw_min", "kw_max", "kvar_min", "kvar_max", "kva")
     parts = {name: getattr(split, name) / count[row] for name in (*shared, "no_vars_kw")}
     return replace(split, leg=np.where(count[row] > 1, place + 1, 0), **parts)
-
-
-def build_dials(
-    network: Network, study: Study, chosen: dict[str, ElementOptions]
-) -> tuple[Dial, ...]:
-    """The discrete controls of a study."""
-    kinds = {"taps", "capacitors"}.intersection(study.control)
-    gangs: dict[tuple[str, str], Dial] = {}
-    for name, element in network.adjustable.items() if kinds else ():
-        if isinstance(element, Tap) and not (element.regulated or name in chosen):
-            continue
-        options, kind = chosen.get(name, ElementOptions()), control_of(name)
-        live = with_ground(network.nodes.energised)[network.branches.nodes(element.branch)].any()
-        if kind not in kinds or options.exclude or element.locked or not live:
-            continue
-        key = kind, options.gang or name
-        dial = gangs.get(key, Dial((), element.low, element.high, element.position))
-        wanted_low, wanted_high = options.positions or (element.low, element.high)
-        low, high = (
-            max(dial.low, element.low, wanted_low),
-            min(dial.high, element.high, wanted_high),
-        )
-        if low > high:
-            raise InputError(
-                f"{name} has positions {element.low} to {element.high}, and the study leaves it "
-                "none of them. Correct its 'positions', or those of its gang.",
-                element=name,
-            )
-        gangs[key] = Dial((*dial.elements, name), low, high, min(max(dial.position, low), high))
-    return tuple(gangs.values())

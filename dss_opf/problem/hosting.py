@@ -8,9 +8,10 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.feeder import Network
-from dss_opf.problem.controls import Dial, Units
+from dss_opf.problem.controls import Units
 from dss_opf.problem.hosting_sites import Site, with_sites
 from dss_opf.problem.hosting_study import HostingStudy
+from dss_opf.problem.integers import Dial
 from dss_opf.problem.limits.base import TOLERANCE, Measured
 from dss_opf.problem.limits.table import Limits, build_limits
 from dss_opf.problem.matching import resolve

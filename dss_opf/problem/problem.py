@@ -14,7 +14,8 @@ from dss_opf.network.curves import Curves
 from dss_opf.network.feeder import Network
 from dss_opf.network.parts import Loading
 from dss_opf.network.setpoints import Setpoints, leg_owners
-from dss_opf.problem.controls import Dial, Units, build_dials, build_units, check_keys, control_of
+from dss_opf.problem.controls import Units, build_units, check_keys, control_of
+from dss_opf.problem.integers import Dial, build_dials
 from dss_opf.problem.limits.base import Measured
 from dss_opf.problem.limits.table import Limits, build_limits
 from dss_opf.problem.matching import resolve

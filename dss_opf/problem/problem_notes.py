@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dss_opf.errors import listing
-from dss_opf.network.adjustable import Capacitor, Tap
 from dss_opf.network.curves import ABOVE_MAX, NORMAL
+from dss_opf.network.discrete import DISCRETE
 from dss_opf.notes import Caveat
 from dss_opf.problem.controls import control_of
 from dss_opf.problem.hosting_study import HostingStudy
@@ -54,8 +54,9 @@ def _unmoved(problem: Problem, study: Study) -> list[str]:
         words = f"The feeder has nothing to control for: {', '.join(missing)}."
         if stuck:
             words += f" These have no range of kW or kvar: {listing(stuck)}."
-        if "taps" in missing and not any(control_of(name) == "taps" for name in locked):
-            words += " Taps need a range, and an enabled RegControl or a table in the study file."
+        for kind in DISCRETE:
+            if kind.needs and kind.control in {*missing} - {*map(control_of, locked)}:
+                words += f" {kind.needs}"
         notes.append(Caveat(words))
     if locked:
         words = f"These stay as they are, locked by MaxTapChange=0 or opened: {listing(locked)}."
@@ -139,23 +140,7 @@ def _overvolted(problem: Problem) -> list[str]:
 
 
 def narrowing(problem: Problem, *, to_refute: bool = False) -> str:
-    """Why the positions are not all that the devices can take, so that no proof covers those.
-
-    A bank's steps close in order, as under a CapControl. But before it is said that the limits
-    cannot be met at all, which is `to_refute` them, any other order counts too, and so does a tap
-    that the script has put between positions. With an odd number of steps that always counts,
-    since a RegControl that starts at 1.0 moves between the positions until it meets an end.
-    """
-    branches = problem.network.branches
-    for name in problem.dial_elements:
-        element = problem.network.adjustable[name]
-        if isinstance(element, Tap) and element.one_of_several:
-            return f"only one of the tap changers of {name} is moved"
-        between = isinstance(element, Tap) and not element.on_position
-        if isinstance(element, Tap) and between and (to_refute or element.steps % 2):
-            return f"{name} stands at a tap of {element.ratio:g}, which is none of them"
-        if isinstance(element, Capacitor) and element.unequal:
-            stands = branches.admittance_siemens(element.branch)
-            if to_refute or not element.is_at(element.position, stands):
-                return f"the unequal steps of {name} are closed only in order"
-    return ""
+    """The first `DiscreteControl.narrowing` of the controls that may move."""
+    network = problem.network
+    each = (network.adjustable[name] for name in problem.dial_elements)
+    return next(filter(None, (own.narrowing(network.branches, to_refute) for own in each)), "")

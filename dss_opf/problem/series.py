@@ -99,11 +99,10 @@ TableSource = Annotated[
 
 
 if TYPE_CHECKING:
-    # Only a coupling's own file reads its options, but for these.
-    from dss_opf.problem.coupling.operations import OperationOptions
+    # Only a coupling's own file reads its options, but for this one.
     from dss_opf.problem.coupling.stored_energy import EnergyOptions
 
-    class _CouplingOptions(EnergyOptions, OperationOptions): ...
+    class _CouplingOptions(EnergyOptions): ...
 else:
     _CouplingOptions = combined("_CouplingOptions", (coupling.options for coupling in COUPLINGS))
 

@@ -7,19 +7,20 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from dss_opf.errors import did_you_mean
+from dss_opf.network.discrete import DISCRETE
 from dss_opf.problem.limits import LIMITS
 from dss_opf.problem.options import Lower, Options, Ordered, PerUnit, PowerFactor, combined, option
 
-# Each name for `control`, and the class of element that it stands for.
+# Each name for `control`, and the classes of element that it stands for. Stored series have the
+# names in this order.
 CONTROLS = {
-    "pv": "pvsystem",
-    "capacitors": "capacitor",
-    "taps": "transformer",
-    "storage": "storage",
-    "generators": "generator",
-    "loads": "load",
+    "pv": ("pvsystem",),
+    **{kind.control: tuple(kind.classes) for kind in reversed(DISCRETE)},
+    "storage": ("storage",),
+    "generators": ("generator",),
+    "loads": ("load",),
 }
-DEFAULT_CONTROLS = ("pv", "capacitors", "taps")
+DEFAULT_CONTROLS = ("pv", *(kind.control for kind in reversed(DISCRETE) if kind.by_default))
 CONTROL_HELP = f"Any of {', '.join(CONTROLS)}, with commas; or none."
 
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from dss_opf.errors import listing
+from dss_opf.network.discrete import DISCRETE
 from dss_opf.problem.controls import control_of
+from dss_opf.problem.coupling.operations import is_counted, option_names
 from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.problem import Problem, chosen_options
 from dss_opf.problem.series import SeriesStudy
@@ -76,15 +78,11 @@ def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
 
 
 def _series_rules(study: SeriesStudy, moved: set[str]) -> Iterator[Rule]:
-    yield "tap_cost max_tap_operations", "taps" in moved, "on controlled taps"
-    banks = "capacitor_cost max_capacitor_operations"
-    yield banks, "capacitors" in moved, "on controlled capacitors"
+    for kind in DISCRETE:
+        yield " ".join(option_names(kind)), kind.control in moved, f"on controlled {kind.control}"
     yield "battery_end", "storage" in moved, "on controlled batteries"
-    counted = ("taps" in moved and (study.tap_cost or study.max_tap_operations is not None)) or (
-        "capacitors" in moved
-        and (study.capacitor_cost or study.max_capacitor_operations is not None)
-    )
-    ahead = bool(counted) or "storage" in moved
+    counted = any(kind.control in moved and is_counted(study, kind) for kind in DISCRETE)
+    ahead = counted or "storage" in moved
     yield "horizon advance", ahead, "where batteries or counted operations tie the steps together"
     tables = study.prices is not None or study.profiles is not None
     yield "repeat_tables decimal dates", tables, "on --prices or --profiles"

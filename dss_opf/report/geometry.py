@@ -9,8 +9,9 @@ import pandas as pd
 from numpy import ndarray
 
 from dss_opf.network import topology
+from dss_opf.network.conventions import GROUND
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import GROUND, Pairs, with_ground
+from dss_opf.network.parts import Pairs, with_ground
 from dss_opf.report.plots import labels
 
 # With coordinates for fewer of the buses than this, a diagram says more than a map.

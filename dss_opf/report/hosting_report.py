@@ -9,11 +9,11 @@ import pandas as pd
 
 from dss_opf import text
 from dss_opf.report import hosting_figures, words
+from dss_opf.report.content import PAGE_ROWS, TERMINAL_ROWS, Story, Table, amount, count
 from dss_opf.report.files import COMMON_FILES, Content, write_files
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
-from dss_opf.report.story import PAGE_ROWS, TERMINAL_ROWS, Story, Table, amount, count
 from dss_opf.studies.hosting.outcome import HostingOutcome
 
 TABLES = {

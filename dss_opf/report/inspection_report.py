@@ -7,11 +7,11 @@ from pathlib import Path
 from dss_opf.network.parts import Pairs
 from dss_opf.problem.study import Study
 from dss_opf.report import maps, profiles, words
+from dss_opf.report.content import Story, Table, amount, count, joined, number
 from dss_opf.report.files import COMMON_FILES, Content, write_files
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
-from dss_opf.report.story import Story, Table, amount, count, joined, number
 from dss_opf.studies.inspection import Inspection
 
 TABLES = ("buses", "branches", "devices", "legs")

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from dss_opf import text
+from dss_opf.report.content import PAGE_ROWS, TERMINAL_ROWS, Story
 from dss_opf.report.plots import Figure
-from dss_opf.report.story import PAGE_ROWS, TERMINAL_ROWS, Story
 
 _LIBRARY = b'<script id="plotly">'
 _RELAXATION = ("recovery", "penalty", "polish", "rho_cap", "solver")

@@ -18,7 +18,7 @@ from dss_opf.report.plots import (
     labels,
     padded,
 )
-from dss_opf.report.timeline import Timeline
+from dss_opf.report.time_axis import Timeline
 
 MOST_CURVES = len(CATEGORIES)
 _AFTER = {"color": BLUE, "width": 2}

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from dss_opf.network.discrete import DISCRETE
 from dss_opf.report import maps, series_figures, series_files, words
+from dss_opf.report.content import PAGE_ROWS, Story, Table, count, number
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
-from dss_opf.report.story import PAGE_ROWS, Story, Table, count, number
-from dss_opf.report.timeline import Timeline
+from dss_opf.report.time_axis import Timeline
 from dss_opf.studies.series.outcome import SeriesOutcome
 
 # Each total that may be shown: its words and its decimals.
@@ -24,11 +25,10 @@ _TOTALS = {
     "vmin_pu": ("Lowest voltage (pu)", 4),
     "vmax_pu": ("Highest voltage (pu)", 4),
     "hours_outside_limits": ("Hours outside the limits", 2),
-    "tap_operations": ("Tap operations", 0),
-    "capacitor_operations": ("Capacitor operations", 0),
+    **{f"{kind.noun}_operations": (f"{kind.noun.title()} operations", 0) for kind in DISCRETE},
 }
 # The totals that are left out where they are zero.
-_IF_ANY = ("battery_losses_kwh", "tap_operations", "capacitor_operations")
+_IF_ANY = ("battery_losses_kwh", *(f"{kind.noun}_operations" for kind in DISCRETE))
 # By what the feeder's own controls do: the heading of the figures before, and what they are.
 _BEFORE = {
     "none": ("Before", "Before is the same period without optimisation."),

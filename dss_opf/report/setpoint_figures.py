@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from dss_opf.network.discrete import DISCRETE
 from dss_opf.problem.controls import Units
 from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.report.plots import (
@@ -102,8 +103,8 @@ def powers(units: Units, kva: ndarray) -> Figure | None:
 def positions(controls: pd.DataFrame) -> Figure | None:
     """Every tap changer's and capacitor's position, within its range."""
     dials = controls[controls["position"].notna()]
-    is_bank = dials["element"].str.startswith("capacitor.")
-    kinds = {"Tap position": dials[~is_bank], "Capacitor steps closed": dials[is_bank]}
+    classes = dials["element"].map(lambda name: name.partition(".")[0])
+    kinds = {kind.position_title: dials[classes.isin(list(kind.classes))] for kind in DISCRETE}
     kinds = {title: rows[:MOST_ELEMENTS] for title, rows in kinds.items() if len(rows)}
     if not kinds:
         return None

@@ -11,11 +11,11 @@ from numpy import ndarray
 from dss_opf import text
 from dss_opf.pipeline import unchanged
 from dss_opf.report import maps, profiles, setpoint_figures, words
+from dss_opf.report.content import PAGE_ROWS, Story, Table, amount, count, joined, number
 from dss_opf.report.files import COMMON_FILES, Content, write_files
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
-from dss_opf.report.story import PAGE_ROWS, Story, Table, amount, count, joined, number
 from dss_opf.studies.outcome import Outcome
 from dss_opf.verify.verdict import Validation
 

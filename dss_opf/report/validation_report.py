@@ -9,13 +9,13 @@ import pandas as pd
 
 from dss_opf.problem.violation import Violation
 from dss_opf.report import maps, profiles, words
+from dss_opf.report.content import Story, Table, count
 from dss_opf.report.files import COMMON_FILES, Content, held_inputs, write_files
 from dss_opf.report.folder import OutputFolder
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
 from dss_opf.report.solve_report import state_rows
-from dss_opf.report.story import Story, Table, count
 from dss_opf.studies.review import Review
 
 FILES = (*COMMON_FILES, "violations.csv")

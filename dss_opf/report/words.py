@@ -6,10 +6,11 @@ import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from dss_opf.network.discrete import DISCRETE
 from dss_opf.problem.limits import LIMIT_KINDS
 from dss_opf.problem.study import Study
 from dss_opf.problem.violation import Violation
-from dss_opf.report.story import PAGE_ROWS, Table, at_most_percent, count, joined, number
+from dss_opf.report.content import PAGE_ROWS, Table, at_most_percent, count, joined, number
 
 LIMITS = {kind: limit.wording for kind, limit in LIMIT_KINDS.items()}
 KINDS = {
@@ -17,9 +18,7 @@ KINDS = {
     "storage": ("battery", "batteries"),
     "generator": ("generator", "generators"),
     "load": ("load", "loads"),
-    "transformer": ("tap changer", "tap changers"),
-    "autotrans": ("autotransformer", "autotransformers"),
-    "capacitor": ("capacitor", "capacitors"),
+    **{name: nouns for kind in DISCRETE for name, nouns in kind.classes.items()},
 }
 
 

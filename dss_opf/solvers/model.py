@@ -10,8 +10,8 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
+from dss_opf.network.conventions import GROUND
 from dss_opf.network.grid import Grid
-from dss_opf.network.parts import GROUND
 from dss_opf.network.powerflow import Flow, nearest_flow, solve_flow
 from dss_opf.network.realform import Factors, Sparse, real_matrix
 from dss_opf.problem.controls import Units

@@ -11,9 +11,9 @@ import dss_models
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.network.feeder import Feeder
 from dss_opf.notes import Caveat
-from dss_opf.opendss import process
 from dss_opf.opendss.importer import import_feeder
-from dss_opf.opendss.script import prepare
+from dss_opf.opendss.run import process
+from dss_opf.opendss.script.prepared import prepare
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
 from dss_opf.problem.study_file import AnyStudy, load_study

@@ -67,7 +67,7 @@ class Inspection:
                 "source": len(network.sources),
                 **Counter([*network.branches.kind, *devices.kind]),
             },
-            "regulators": sum(tap.regulated for tap in network.taps.values()),
+            "regulators": len(network.regulators),
             "wye_legs": int((legs.nominal_pu < 1.5).sum()),
             "delta_legs": int((legs.nominal_pu > 1.5).sum()),
             "load_kw": float(devices.kw[devices.kind == "load"].sum()),

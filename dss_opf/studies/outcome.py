@@ -12,7 +12,7 @@ import pandas as pd
 
 from dss_opf.network.feeder import Feeder
 from dss_opf.notes import caveats
-from dss_opf.opendss.replay import Reading
+from dss_opf.opendss.run.replay import Reading
 from dss_opf.pipeline.plan import Trial
 from dss_opf.problem.study import Study
 from dss_opf.solvers.prices import nodal_prices

@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from dss_opf.network.feeder import Feeder
 from dss_opf.notes import caveats
-from dss_opf.opendss.replay import Reading
+from dss_opf.opendss.run.replay import Reading
 from dss_opf.problem.problem import Problem
 from dss_opf.problem.study import Study
 from dss_opf.studies.outcome import FORMAT, versions

@@ -9,7 +9,7 @@ from numpy import ndarray
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.parts import with_ground
 from dss_opf.network.setpoints import Setpoints
-from dss_opf.opendss.replay import Reading
+from dss_opf.opendss.run.replay import Reading
 from dss_opf.problem.problem import Problem
 
 

@@ -16,10 +16,10 @@ from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.grid import Grid
 from dss_opf.network.powerflow import nearest_flow, solve_flow
 from dss_opf.network.setpoints import Setpoints, loading_with
-from dss_opf.opendss.process import call
-from dss_opf.opendss.replay import open_replay
-from dss_opf.opendss.script import prepare
-from dss_opf.opendss.setpoint_script import run_setpoint_script
+from dss_opf.opendss.run.process import call
+from dss_opf.opendss.run.replay import open_replay
+from dss_opf.opendss.run.setpoint_script import run_setpoint_script
+from dss_opf.opendss.script.prepared import prepare
 from dss_opf.pipeline.snapshot import react
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.setpoint_table import read_setpoints
@@ -78,9 +78,7 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
     verdict = judge(problem, setpoints, reading, predicted, faults)
     if not len(setpoints):
         notes.append("No setpoint was applied, so the feeder is judged as it stands.")
-    if not live and (
-        network.devices.governed.any() or any(t.regulated for t in network.taps.values())
-    ):
+    if not live and (network.devices.governed.any() or network.regulators):
         notes.append(
             "The feeder's own controls were held where they stood. --local-controls live lets "
             "them react to the setpoints."

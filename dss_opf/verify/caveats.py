@@ -6,9 +6,10 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import listing
+from dss_opf.network.conventions import GROUND
 from dss_opf.network.curves import ABOVE_MAX, BELOW_MIN, NORMAL
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import GROUND, Pairs
+from dss_opf.network.parts import Pairs
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.notes import Caveat
 from dss_opf.problem.limits.base import TOLERANCE

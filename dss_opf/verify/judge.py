@@ -10,7 +10,7 @@ from numpy import ndarray
 from dss_opf.network.feeder import Network
 from dss_opf.network.parts import with_ground
 from dss_opf.network.setpoints import Setpoints
-from dss_opf.opendss.replay import Reading
+from dss_opf.opendss.run.replay import Reading
 from dss_opf.problem.controls import Units
 from dss_opf.problem.limits import LIMIT_KINDS
 from dss_opf.problem.limits.base import TOLERANCE

@@ -8,7 +8,6 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import did_you_mean
-from dss_opf.network.adjustable import Tap
 from dss_opf.network.feeder import Network
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.problem.controls import Units
@@ -26,23 +25,17 @@ def applicable(network: Network, setpoints: Setpoints) -> tuple[ndarray, list[Vi
     legs = np.bincount(network.legs.device)
     rows = zip(setpoints.element, setpoints.position, setpoints.leg, strict=True)
     for row, (name, position, leg) in enumerate(rows):
-        device, dial = network.device_row.get(name), network.adjustable.get(name)
-        if device is None and dial is None:
+        device, control = network.device_row.get(name), network.adjustable.get(name)
+        if device is None and control is None:
             hint = did_you_mean(name, [*network.device_row, *network.adjustable])
             message = f"is no device, tap or capacitor in service on this feeder.{hint}"
             found[row] = fault("unknown_element", name, message)
-        elif (dial is None) != np.isnan(position):
-            wanted = "a position" if dial else "kw and kvar"
+        elif (control is None) != np.isnan(position):
+            wanted = "a position" if control else "kw and kvar"
             found[row] = fault("setpoint", name, f"takes {wanted}, and nothing else.")
-        elif isinstance(dial, Tap) and dial.locked:
-            if abs(dial.position_of(dial.ratio) - position) > 0.01:
-                message = f"is locked at a tap of {dial.ratio:g} by MaxTapChange=0."
-                found[row] = fault("position", name, message, position, dial.position)
-        elif dial is not None:
-            if position % 1 or not dial.low <= position <= dial.high:
-                message = f"has whole positions from {dial.low} to {dial.high}, not {position:g}."
-                nearest = np.clip(round(position), dial.low, dial.high)
-                found[row] = fault("position", name, message, position, nearest)
+        elif control is not None:
+            if refusal := control.refusal(position):
+                found[row] = fault("position", name, refusal[0], position, refusal[1])
         elif leg or (setpoints.leg > 0).any():
             given = sorted(setpoints.leg[setpoints.element == name])
             if given != [0] and (

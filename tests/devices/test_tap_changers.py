@@ -6,10 +6,10 @@ import pytest
 
 import dss_opf
 from dss_opf.notes import caveats
-from dss_opf.opendss import branches
-from dss_opf.opendss.engine import open_circuit
 from dss_opf.opendss.importer import read_circuit
-from dss_opf.opendss.script import prepare
+from dss_opf.opendss.read import branches
+from dss_opf.opendss.run.engine import open_circuit
+from dss_opf.opendss.script.prepared import prepare
 from tests.plain_opendss import TIGHT, Plain, replayed
 
 FEEDER = """New Circuit.c basekv=24.9 pu=1.0 bus1=s mvasc3=200 mvasc1=200
@@ -119,7 +119,7 @@ def test_losses_in_a_shunt_are_told_apart(write):
 )
 def test_the_positions_are_the_tap_changers_own(write, changer, ratios):
     path = write(FEEDER.format(f"{TRANSFORMER} wdg=2 {changer}"))
-    tap = dss_opf.read(path).network.taps["transformer.t"]
+    tap = dss_opf.read(path).network.adjustable["transformer.t"]
     assert [tap.ratio_at(at) for at in range(tap.low, tap.high + 1)] == pytest.approx(ratios)
 
 

@@ -2,11 +2,10 @@
 
 import pytest
 
-from dss_opf.opendss import engine_differences as tables
-from dss_opf.opendss import script_rules as rules
-from dss_opf.opendss import script_values as values
 from dss_opf.opendss.contexts import empty_context, safe_flags
-from dss_opf.opendss.syntax import properties, vocabulary
+from dss_opf.opendss.script import engine_differences as tables
+from dss_opf.opendss.script import rules, values
+from dss_opf.opendss.script.syntax import properties, vocabulary
 from validation import engines
 
 # Spellings that neither engine has any more, and the relay's from a later version of EPRI's.

@@ -14,9 +14,9 @@ import pytest
 
 import dss_opf
 from dss_opf import InputError, size_limits
-from dss_opf.opendss import process
-from dss_opf.opendss.process import call
-from dss_opf.opendss.replay import open_replay
+from dss_opf.opendss.run import process
+from dss_opf.opendss.run.process import call
+from dss_opf.opendss.run.replay import open_replay
 from tests import in_child
 from validation import mutations
 
@@ -130,7 +130,8 @@ def test_ctrl_c_stops_a_busy_child(write):
 
 UNGUARDED = """
 import os, sys, dss_opf
-from dss_opf.opendss import process, replay
+from dss_opf.opendss.run import process
+from dss_opf.opendss.run import replay
 from tests import in_child
 print("once", flush=True)
 try:

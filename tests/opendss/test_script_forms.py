@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 
 from dss_opf import size_limits, text
 from dss_opf.errors import InputError
-from dss_opf.opendss import script_rules
 from dss_opf.opendss.contexts import empty_context, safe_flags
-from dss_opf.opendss.engine import Circuit, open_circuit
-from dss_opf.opendss.process import call, remote
-from dss_opf.opendss.script import prepare
-from dss_opf.opendss.syntax import properties, vocabulary
+from dss_opf.opendss.run.engine import Circuit, open_circuit
+from dss_opf.opendss.run.process import call, remote
+from dss_opf.opendss.script import rules as script_rules
+from dss_opf.opendss.script.prepared import prepare
+from dss_opf.opendss.script.syntax import properties, vocabulary
 from tests.in_child import beside_plain
 
 HEAD = "Clear\nNew Circuit.demo basekv=11 pu=1.02 bus1=head\n"

@@ -8,8 +8,8 @@ import pytest
 from dss_opf.errors import InputError
 from dss_opf.notes import caveats
 from dss_opf.opendss.contexts import empty_context, safe_flags
-from dss_opf.opendss.engine import open_circuit
-from dss_opf.opendss.script import prepare
+from dss_opf.opendss.run.engine import open_circuit
+from dss_opf.opendss.script.prepared import prepare
 
 CABLE = "epsr=2.3 inslayer=0.22 diains=0.82 diacable=1.06 rac=0.97 gmrac=0.13 diam=0.368"
 HEAD = f"""\

@@ -4,8 +4,8 @@ import pytest
 
 from dss_opf.errors import InputError
 from dss_opf.opendss.contexts import empty_context, safe_flags
-from dss_opf.opendss.engine import open_circuit
-from dss_opf.opendss.script import prepare
+from dss_opf.opendss.run.engine import open_circuit
+from dss_opf.opendss.script.prepared import prepare
 
 FEEDER = """\
 New Circuit.demo basekv=11 pu=1.04 bus1=head

@@ -10,10 +10,10 @@ import pytest
 
 import dss_opf
 from dss_opf.report import series_figures, solve_report, words
+from dss_opf.report.content import at_most_percent
 from dss_opf.report.csv_text import csv_bytes
 from dss_opf.report.plots import DIVERGING, thinned
-from dss_opf.report.story import at_most_percent
-from dss_opf.report.timeline import MOST_STRETCHES, Timeline, extremes
+from dss_opf.report.time_axis import MOST_STRETCHES, Timeline, extremes
 
 
 @pytest.fixture(scope="module")

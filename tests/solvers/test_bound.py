@@ -8,14 +8,14 @@ from scipy.linalg import null_space
 
 import dss_opf
 from dss_opf.errors import NoPowerFlow
-from dss_opf.opendss.replay import open_replay
+from dss_opf.opendss.run.replay import open_replay
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.study import Study
 from dss_opf.solvers.bound import prove, prove_infeasible
 from dss_opf.solvers.bound.definite import Curvature
 from dss_opf.solvers.bound.devices import fixed_leg_falls, least_in_disc, least_of_powers
-from dss_opf.solvers.bound.ladder import estimated_ladder
 from dss_opf.solvers.bound.lagrangian import Lagrangian
+from dss_opf.solvers.bound.multipliers import estimated_ladder
 from dss_opf.solvers.continuous.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution

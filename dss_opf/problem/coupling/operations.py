@@ -1,10 +1,14 @@
-"""Tap and capacitor operations, priced or limited for each day."""
+"""The operations of discrete controls, priced or limited for each day."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Self
 
+from pydantic import create_model
+
 from dss_opf.lazy import np
+from dss_opf.network.discrete import DISCRETE, kind_of
+from dss_opf.network.discrete.base import DiscreteControl
 from dss_opf.problem.coupling.base import Coupling, MoveLimits, Timespan, Transition
 from dss_opf.problem.options import Options, option
 from dss_opf.problem.violation import Violation, fault
@@ -14,39 +18,43 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class OperationOptions(Options):
-    tap_cost: float = option(
-        0.0, "COST", "Add this to the objective for each position that a tap moves.", ge=0
-    )
-    capacitor_cost: float = option(
-        0.0, "COST", "The same for each capacitor step that is switched.", ge=0
-    )
-    max_tap_operations: int | None = option(
-        None, "N", "The most positions that a tap changer may move in a day.", ge=0
-    )
-    max_capacitor_operations: int | None = option(
-        None, "N", "The same for a capacitor's steps.", ge=0
-    )
+def option_names(kind: type[DiscreteControl]) -> tuple[str, str]:
+    """The options that price and limit one kind's operations."""
+    return f"{kind.noun}_cost", f"max_{kind.noun}_operations"
+
+
+def is_counted(study: Any, kind: type[DiscreteControl]) -> bool:
+    """Whether a study prices or limits them."""
+    cost, most = (getattr(study, name) for name in option_names(kind))
+    return bool(cost) or most is not None
+
+
+def _options() -> type[Options]:
+    fields: dict[str, Any] = {}
+    for kind in DISCRETE:
+        cost, most = option_names(kind)
+        priced = f"Add this to the objective for each position that a {kind.noun} moves."
+        limited = f"The most positions that a {kind.noun} may move in a day."
+        fields[cost] = float, option(0.0, "COST", priced, ge=0)
+        fields[most] = int | None, option(None, "N", limited, ge=0)
+    return create_model("OperationOptions", __base__=Options, **fields)
 
 
 class Operations(Coupling):
     """It carries how far each of the dials' elements has moved today."""
 
-    name, options = "operations", OperationOptions
+    name, options = "operations", _options()
 
     @classmethod
     def of(cls, span: Timespan) -> Self | None:
-        own, names = cls(span), span.problem.dial_elements
-        return own if any(own._cost(n) or own._most(n) < np.inf for n in names) else None
-
-    def _noun(self, element: str) -> str:
-        return "capacitor" if element.startswith("capacitor.") else "tap"
+        kinds = map(kind_of, span.problem.dial_elements)
+        return cls(span) if any(is_counted(span.study, kind) for kind in kinds) else None
 
     def _cost(self, element: str) -> float:
-        return getattr(self.span.study, f"{self._noun(element)}_cost")
+        return getattr(self.span.study, option_names(kind_of(element))[0])
 
     def _most(self, element: str) -> float:
-        most = getattr(self.span.study, f"max_{self._noun(element)}_operations")
+        most = getattr(self.span.study, option_names(kind_of(element))[1])
         return np.inf if most is None else most
 
     def _moved_today(self, state: ndarray, step: int) -> dict[str, int]:
@@ -75,12 +83,8 @@ class Operations(Coupling):
 
     @classmethod
     def cost(cls, study: Any, steps: DataFrame, prefix: str) -> float:
-        return float(
-            sum(
-                getattr(study, f"{noun}_cost") * steps[f"{prefix}{noun}_operations"].sum()
-                for noun in ("tap", "capacitor")
-            )
-        )
+        counts = {kind: steps[f"{prefix}{kind.noun}_operations"].sum() for kind in DISCRETE}
+        return float(sum(getattr(study, option_names(k)[0]) * n for k, n in counts.items()))
 
     def dual_term(self, prices: ndarray, kw_range: ndarray, steps: DataFrame) -> float:
         """The steps' bounds hold at the positions chosen, and those fix this cost."""

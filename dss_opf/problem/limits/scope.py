@@ -8,8 +8,9 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import InputError
+from dss_opf.network.conventions import GROUND
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import GROUND, Pairs
+from dss_opf.network.parts import Pairs
 from dss_opf.problem.limits.base import Voltages
 from dss_opf.problem.matching import resolve
 from dss_opf.problem.study import Study

@@ -13,14 +13,14 @@ from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.problem.objectives import Objective, Terms
 from dss_opf.solvers.bound.definite import Convex, Curvature
 from dss_opf.solvers.bound.devices import fixed_leg_falls, unit_falls
-from dss_opf.solvers.bound.ladder import (
+from dss_opf.solvers.bound.lagrangian import Lagrangian
+from dss_opf.solvers.bound.multipliers import (
     BUDGETS,
     estimated_ladder,
     lending_ladder,
     measured_ladder,
     stiffened,
 )
-from dss_opf.solvers.bound.lagrangian import Lagrangian
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point, Solution
 

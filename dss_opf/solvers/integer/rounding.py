@@ -6,14 +6,13 @@ and only then are they brought to whole positions, one by one, on the model at t
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import NoPowerFlow
-from dss_opf.network.adjustable import Capacitor
 from dss_opf.solvers.continuous import local
 from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.continuous.programs import AnyProgram
@@ -36,19 +35,6 @@ ASTRAY = 0.02
 MARGINS, ACCEPTABLE = (2e-4, 0.0, 1e-3), 0.08
 # How many positions a dial may go to make up for the rounding of others.
 REACH = 4.0
-
-
-class _ContinuousBank(Capacitor):
-    """A capacitor that can stand between two positions."""
-
-    def admittance_siemens(self, position: float) -> ndarray:
-        below = min(int(position), self.high - 1)
-        return self.y_siemens[below] + (position - below) * self.derivatives_siemens(position)[0]
-
-    def derivatives_siemens(self, position: float) -> tuple[ndarray, ndarray]:
-        below = min(int(position), self.high - 1)
-        slope = self.y_siemens[below + 1] - self.y_siemens[below]
-        return slope, np.zeros_like(slope)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +118,7 @@ def relax_and_round(model: Model, start: ndarray | None = None) -> Solution:
     problem = model.problem
     if not (model.scale_kva.any() or problem.dials):
         return local.solve_local(model, start)
-    free, step = _relaxed_optimum(_continuous(model), start)
+    free, step = _relaxed_optimum(model, start)
     if not problem.dials:
         return local.solve_local(model, free.point.kva)
     relaxed, tried = free, []
@@ -150,14 +136,6 @@ def relax_and_round(model: Model, start: ndarray | None = None) -> Solution:
     return min(
         tried, key=lambda s: (max(s.point.excess.max(initial=0), FEASIBLE), s.point.objective)
     )
-
-
-def _continuous(model: Model) -> Model:
-    network = model.problem.network
-    banks = {name: _ContinuousBank(**vars(bank)) for name, bank in network.capacitors.items()}
-    network = replace(network, capacitors=dict(banks))
-    problem, grid = replace(model.problem, network=network), replace(model.grid, network=network)
-    return replace(model, problem=problem, grid=grid)
 
 
 class _RelaxedStep:

@@ -13,8 +13,9 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError, listing
 from dss_opf.network import topology
+from dss_opf.network.conventions import GROUND
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import GROUND, with_ground
+from dss_opf.network.parts import with_ground
 
 OTHER_METHOD = "Use --method auto, which takes any feeder."
 

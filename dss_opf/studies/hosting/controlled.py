@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import NoPowerFlow
-from dss_opf.opendss.new_pv import Bench
+from dss_opf.opendss.run.new_pv import Bench
 from dss_opf.pipeline.confirm import judged
 from dss_opf.pipeline.optimise import best_solution
 from dss_opf.pipeline.plan import Plan
@@ -20,7 +20,7 @@ from dss_opf.solvers.integer.rounding import relax_and_round
 from dss_opf.solvers.integer.search import search
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
-from dss_opf.studies.hosting.figure import CAP, COLLAPSE, UNCONFIRMED, Figure, Stop, place
+from dss_opf.studies.hosting.capacity import CAP, COLLAPSE, UNCONFIRMED, Figure, Stop, place
 from dss_opf.studies.hosting.uncontrolled import LEAST_KW
 from dss_opf.studies.hosting.worst_cases import worst_cases
 

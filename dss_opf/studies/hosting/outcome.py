@@ -15,7 +15,7 @@ from dss_opf.network.setpoints import Setpoints
 from dss_opf.notes import caveats
 from dss_opf.problem.hosting_sites import Site
 from dss_opf.problem.hosting_study import HostingStudy
-from dss_opf.studies.hosting.figure import Figure
+from dss_opf.studies.hosting.capacity import Figure
 from dss_opf.studies.outcome import FORMAT, brief, versions
 from dss_opf.verify.verdict import Validation
 

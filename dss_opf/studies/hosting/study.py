@@ -11,8 +11,8 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError, listing
 from dss_opf.network.feeder import Feeder
-from dss_opf.opendss.new_pv import Bench, open_bench
-from dss_opf.opendss.replay import open_replay
+from dss_opf.opendss.run.new_pv import Bench, open_bench
+from dss_opf.opendss.run.replay import open_replay
 from dss_opf.pipeline.snapshot import judge_before
 from dss_opf.pipeline.stages import Progress, Stages
 from dss_opf.problem.hosting import Host
@@ -21,7 +21,7 @@ from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.studies.hosting import controlled, uncontrolled
-from dss_opf.studies.hosting.figure import CAP, DEAD, Figure
+from dss_opf.studies.hosting.capacity import CAP, DEAD, Figure
 from dss_opf.studies.hosting.outcome import Figures, HostingOutcome
 from dss_opf.studies.inputs import feeder_notes
 from dss_opf.verify.caveats import standing_notes

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.opendss.new_pv import Bench
+from dss_opf.opendss.run.new_pv import Bench
 from dss_opf.pipeline.stages import Progress
 from dss_opf.problem.hosting import Host
 from dss_opf.problem.hosting_sites import Site
 from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers.model import Model
-from dss_opf.studies.hosting.figure import (
+from dss_opf.studies.hosting.capacity import (
     CAP,
     COLLAPSE,
     UNCONFIRMED,

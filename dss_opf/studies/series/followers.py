@@ -7,8 +7,8 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError, listing
 from dss_opf.notes import Caveat
-from dss_opf.opendss.profiles import Profile
-from dss_opf.opendss.shapes import Shapes
+from dss_opf.opendss.read.shapes import Shapes
+from dss_opf.opendss.run.profiles import Profile
 from dss_opf.problem.matching import match_names
 from dss_opf.problem.series_tables import TimeTable
 

@@ -15,10 +15,10 @@ from numpy import ndarray
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.parts import Pairs
 from dss_opf.network.storage import Batteries
-from dss_opf.opendss.playback import Programme
-from dss_opf.opendss.process import call
-from dss_opf.opendss.profiles import survey
-from dss_opf.opendss.replay import open_replay
+from dss_opf.opendss.run.playback import Programme
+from dss_opf.opendss.run.process import call
+from dss_opf.opendss.run.profiles import survey
+from dss_opf.opendss.run.replay import open_replay
 from dss_opf.problem.controls import build_units
 from dss_opf.problem.coupling import COUPLINGS
 from dss_opf.problem.coupling.base import Coupling, Timespan
@@ -142,8 +142,7 @@ class Job:
         """The tap changers and capacitors that we or the feeder's own controls may move."""
         network, names = self.feeder.network, self.problem.dial_elements
         if self.programme.live:
-            names += [*(name for name, tap in network.taps.items() if tap.regulated)]
-            names += network.capacitors
+            names += [name for name, each in network.adjustable.items() if each.in_use]
         return list(dict.fromkeys(names))
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.feeder import Network
-from dss_opf.opendss.replay import Reading
+from dss_opf.opendss.run.replay import Reading
 
 NAMES = ("voltages", "branches")
 

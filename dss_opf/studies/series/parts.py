@@ -10,8 +10,8 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.setpoints import Setpoints
-from dss_opf.opendss.forecast import Instant
-from dss_opf.opendss.replay import Reading
+from dss_opf.opendss.run.forecast import Instant
+from dss_opf.opendss.run.replay import Reading
 from dss_opf.pipeline.plan import Plan, State, Trial
 from dss_opf.problem.coupling.base import Coupling
 from dss_opf.problem.limits.base import TOLERANCE

@@ -10,8 +10,8 @@ from numpy import ndarray
 from dss_opf import size_limits
 from dss_opf.errors import listing
 from dss_opf.notes import Caveat
-from dss_opf.opendss.playback import Programme
-from dss_opf.opendss.shapes import Shapes
+from dss_opf.opendss.read.shapes import Shapes
+from dss_opf.opendss.run.playback import Programme
 from dss_opf.problem.price_table import read_prices
 from dss_opf.problem.profile_table import read_profiles
 from dss_opf.problem.series import PRICE_OPTIONS, SeriesStudy, duration, seconds

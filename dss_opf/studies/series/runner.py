@@ -11,9 +11,9 @@ import numpy as np
 
 from dss_opf.network.feeder import Network
 from dss_opf.network.setpoints import Setpoints
-from dss_opf.opendss.forecast import Forecast, Instant, instants, open_forecast
-from dss_opf.opendss.playback import Playback, open_playback
-from dss_opf.opendss.profiles import Profile
+from dss_opf.opendss.run.forecast import Forecast, Instant, instants, open_forecast
+from dss_opf.opendss.run.playback import Playback, open_playback
+from dss_opf.opendss.run.profiles import Profile
 from dss_opf.pipeline.confirm import confirm, judged
 from dss_opf.pipeline.plan import Plan, State, Trial
 from dss_opf.pipeline.planner import Planner

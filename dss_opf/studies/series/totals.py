@@ -11,8 +11,11 @@ import pandas as pd
 from numpy import ndarray
 
 from dss_opf.errors import listing
+from dss_opf.network.discrete import DISCRETE, kind_of
+from dss_opf.network.discrete.taps import Tap
 from dss_opf.pipeline.prove import no_proof
 from dss_opf.problem.coupling import COUPLINGS
+from dss_opf.problem.coupling.operations import is_counted
 from dss_opf.problem.violation import Violation
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.outcome import SeriesOutcome, SeriesValidation
@@ -132,15 +135,15 @@ def _step_table(job: Job, whole: _Gathered) -> pd.DataFrame:
         "pv_available_kw": arrays["pv_available_kw"],
     }
     start = [job.feeder.network.adjustable[name].position for name in job.tracked]
-    bank = np.array([name.startswith("capacitor.") for name in job.tracked], bool)
     for prefix, side in (("", "after"), ("before_", "before")):
         figures = dict(zip(FIGURES, arrays[side].T, strict=True))
         figures["outside_limits"] = figures["outside_limits"] > 0
         moves = np.abs(np.diff(np.vstack([start, arrays[f"{prefix}positions"]]), axis=0)).astype(
             int
         )
-        figures["tap_operations"] = moves[:, ~bank].sum(axis=1)
-        figures["capacitor_operations"] = moves[:, bank].sum(axis=1)
+        for kind in DISCRETE:
+            own = np.array([kind_of(name) is kind for name in job.tracked], bool)
+            figures[f"{kind.noun}_operations"] = moves[:, own].sum(axis=1)
         columns |= {prefix + name: values for name, values in figures.items()}
     bounds = np.where(np.isfinite(arrays["bound_anywhere"]), arrays["bound_anywhere"], np.nan)
     return pd.DataFrame(
@@ -162,6 +165,7 @@ def _totals(job: Job, steps: pd.DataFrame, prefix: str) -> dict[str, float | Non
     def over_time(name: str) -> float:
         return float(steps[prefix + name].sum() * job.hours)
 
+    operations = [f"{kind.noun}_operations" for kind in DISCRETE]
     cost = float((steps.price * steps[f"{prefix}source_kw"]).sum() * job.hours)
     return {
         "objective": over_time("objective")
@@ -172,8 +176,7 @@ def _totals(job: Job, steps: pd.DataFrame, prefix: str) -> dict[str, float | Non
         "import_kwh": over_time("source_kw"),
         "cost": cost if steps.price.notna().any() else None,
         "hours_outside_limits": over_time("outside_limits"),
-        "tap_operations": int(steps[f"{prefix}tap_operations"].sum()),
-        "capacitor_operations": int(steps[f"{prefix}capacitor_operations"].sum()),
+        **{name: int(steps[prefix + name].sum()) for name in operations},
         "vmin_pu": float(steps[f"{prefix}vmin_pu"].min()),
         "vmax_pu": float(steps[f"{prefix}vmax_pu"].max()),
     }
@@ -248,9 +251,9 @@ def _notes(job: Job, steps: pd.DataFrame) -> list[str]:
             "every step. Give them LoadShapes, or use --profiles or another --mode."
         )
     study, moves = job.study, int(steps.tap_operations.sum())
-    taps = sum(name in job.feeder.network.taps for name in job.problem.dial_elements)
+    taps = sum(kind_of(name) is Tap for name in job.problem.dial_elements)
     many = MANY_TAP_OPERATIONS * taps * max(job.steps * job.hours / 24, 1)
-    if taps and moves > many and not study.tap_cost and study.max_tap_operations is None:
+    if taps and moves > many and not is_counted(study, Tap):
         notes.append(
             f"The taps make {moves:,} operations, since moving them costs nothing here. "
             "To spare them, give --max-tap-operations or --tap-cost."

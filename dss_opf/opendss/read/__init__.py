@@ -1,0 +1,1 @@
+"""From a compiled circuit to the parts of a `Feeder`."""

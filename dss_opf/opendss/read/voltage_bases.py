@@ -1,0 +1,283 @@
+"""Derive the voltage bases that a script leaves out, or leaves wrong, from the nameplates."""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dss_opf import text
+from dss_opf.errors import InputError
+from dss_opf.network import topology
+from dss_opf.opendss.bulk import Elements, node_volts
+from dss_opf.opendss.read.branches import read_branches, read_sources
+from dss_opf.opendss.read.no_load import mended_branches, no_load_volts
+from dss_opf.opendss.script.prepared import Script
+
+SQRT3 = 3**0.5
+# A listed base may differ this much from a nameplate, as 0.4 kV does from a 0.433 kV winding.
+_LISTED_MARGIN = 0.1
+# Levels this close are the same, as 12.47 kV and √3 × 7.2 kV are.
+_SAME_MARGIN = 0.01
+# No tap or drop takes a voltage this far from its rating, so the rating itself may be wrong.
+_FAR_MARGIN = 0.3
+# A node below this share of its bus's highest voltage is a neutral.
+_NEUTRAL_SHARE = 0.3
+# A node between these shares of it may be faulted, fed back or adrift.
+_UNSOUND = (0.1, 0.8)
+_DEAD_V = 1e-3
+
+_Joints = list[tuple[int, int]]
+
+
+class _Winding(NamedTuple):
+    bus: int
+    rated_kv: float
+    level_kv: float
+
+
+class _Buses:
+    """The solved circuit's buses, with line-to-line bases, 0 where there is none."""
+
+    def __init__(self, dss: Any) -> None:
+        self.dss = dss
+        self.names: list[str] = dss.Circuit.AllBusNames()
+        self.index = {name: at for at, name in enumerate(self.names)}
+        self.base_kv = np.zeros(len(self.names))
+        for at in range(len(self.names)):
+            dss.Circuit.SetActiveBusi(at)
+            self.base_kv[at] = dss.Bus.kVBase() * SQRT3
+        # Indexed by the engine's node numbers, in which 0 is ground.
+        self.of_node = np.array(
+            [-1] + [self.index[node.rpartition(".")[0].lower()] for node in _node_names(dss)]
+        )
+        volts = node_volts(dss)
+        self._take_volts(volts)
+        self.live = self.highest_v > _DEAD_V
+        share = self.node_v[1:] / np.maximum(self.highest_v[self.of_node[1:]], _DEAD_V)
+        if len(Elements(dss, "fault")) or ((share > _UNSOUND[0]) & (share < _UNSOUND[1])).any():
+            # The importer says what is wrong with a branch that cannot be read.
+            with suppress(InputError):
+                mended = mended_branches(dss, read_branches(dss), self.of_node[1:])
+                sources = read_sources(dss, volts)
+                self._take_volts(no_load_volts(dss, mended, sources, self.of_node[1:], volts))
+
+    def _take_volts(self, volts: np.ndarray) -> None:
+        self.node_v = np.abs(np.r_[0, volts])
+        self.highest_v = np.zeros(len(self.names))
+        np.maximum.at(self.highest_v, self.of_node[1:], self.node_v[1:])
+        self.is_phase = self.node_v > np.maximum(
+            _NEUTRAL_SHARE * self.highest_v[self.of_node], _DEAD_V
+        )
+
+    def terminals(self, class_name: str) -> Iterator[np.ndarray]:
+        """Make each enabled element of a class active, and give its nodes by terminal."""
+        dss = self.dss
+        dss.Circuit.SetActiveClass(class_name)
+        more = dss.ActiveClass.First()
+        while more:
+            if dss.CktElement.Enabled():
+                yield np.reshape(dss.CktElement.NodeRef(), (dss.CktElement.NumTerminals(), -1))
+            more = dss.ActiveClass.Next()
+
+
+def _node_names(dss: Any) -> list[str]:
+    """Node names in the order of the engine's node numbers, spelt as the buses are."""
+    spelling = {name.upper(): name for name in dss.Circuit.AllNodeNames()}
+    return [spelling.get(name.upper(), name) for name in dss.Circuit.YNodeOrder()]
+
+
+def mend_bases(dss: Any, script: Script) -> tuple[list[str], list[str]]:
+    """Commands that give a solved circuit's energised buses their right bases, and notes."""
+    if script.facts.lists_bases and _look_right(dss):
+        return [], []
+    buses = _Buses(dss)
+    zone, neighbours, ties = _zones(buses)
+    levels = _zone_levels(buses, zone)
+    # An island that only current sources feed has the level of the zone that it was parted from.
+    for ends in ties:
+        for there, here in (zone[list(ends)], zone[list(ends[::-1])]):
+            if here not in levels and there in levels and buses.live[zone == here].any():
+                levels[here] = levels[there]
+    margin = _LISTED_MARGIN if script.facts.lists_bases else _SAME_MARGIN
+    listed = [kv for kv in dss.Settings.VoltageBases() if kv > 0]
+    old, new = buses.base_kv, buses.base_kv.copy()
+    live = buses.live
+    order = np.argsort(zone, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(zone[order])) + 1):
+        level = levels.get(zone[members[0]])
+        given = [kv for kv in np.unique(old[members]) if kv > 0]
+        if level is None:
+            if len(given) == 1:
+                new[members] = given[0]
+            continue
+        # Among listed bases that lie close, OpenDSS's choice goes by the voltage of the moment.
+        exact = _nearest(level, listed, _SAME_MARGIN)
+        near = _SAME_MARGIN if exact else margin
+        base = _nearest(level, given, near) or _nearest(level, listed, near) or level
+        for bus in members[live[members]]:
+            if old[bus] and (
+                abs(old[bus] / level - 1) <= near
+                or buses.names[bus] in script.facts.buses_with_set_base
+                or (
+                    script.facts.lists_bases
+                    and abs(old[bus] / level - 1) > (_FAR_MARGIN if exact else margin)
+                    and _fits_better(buses, bus, old[bus], base)
+                )
+            ):
+                continue
+            new[bus] = base
+    _lend_to_neutral_buses(new, zone, levels, neighbours)
+    if (unknown := np.flatnonzero(live & (new == 0))).size:
+        raise InputError(
+            text.for_terminal(
+                f"{script.path}: bus '{buses.names[unknown[0]]}' has no voltage base, and the "
+                "ratings that feed it do not settle one. End the script with "
+                "Set VoltageBases=[...] and CalcVoltageBases."
+            ),
+            file=str(script.path),
+        )
+    changed = np.flatnonzero(new != old)
+    commands = [f"SetkVBase bus={text.for_dss(buses.names[b])} kVLL={new[b]:.12g}" for b in changed]
+    return ["MakeBusList", *commands] if commands else [], _notes(buses, new, changed)
+
+
+def _look_right(dss: Any) -> bool:
+    """A quick test that spares most feeders the search."""
+    v_pu = np.asarray(dss.Circuit.AllBusMagPu())
+    if np.any((v_pu > 0) & (np.abs(v_pu - 1) > _LISTED_MARGIN)):
+        return False
+    listed = np.unique([kv for kv in dss.Settings.VoltageBases() if kv > 0])
+    rise = listed[1:] / listed[:-1] - 1
+    if ((rise > _SAME_MARGIN) & (rise < _FAR_MARGIN)).any():
+        return False
+    for source in dss.Vsources:
+        level_kv = _source_level_kv(source)
+        dss.Circuit.SetActiveBus(dss.CktElement.BusNames()[0].partition(".")[0])
+        if abs(dss.Bus.kVBase() * SQRT3 - level_kv) > _LISTED_MARGIN * level_kv:
+            return False
+    return True
+
+
+def _source_level_kv(source: Any) -> float:
+    phases = source.Phases()
+    # OpenDSS takes the voltage of a source to be that between neighbouring phases.
+    return source.BasekV() * SQRT3 / (2 * np.sin(np.pi / phases) if phases > 1 else 1)
+
+
+def _zones(buses: _Buses) -> tuple[np.ndarray, _Joints, _Joints]:
+    """Label the groups of buses that phase conductors join; list other joints, and open ones."""
+    joined: _Joints = []
+    others: _Joints = []
+    ties: _Joints = []
+    for class_name in ("line", "reactor", "capacitor", "fault"):
+        for nodes in buses.terminals(class_name):
+            ends = buses.of_node[nodes.max(axis=1)]
+            if len(ends) == 2 and ends.min() >= 0:
+                closed = joined if buses.is_phase[nodes].all(axis=0).any() else others
+                (ties if _is_open(buses.dss) else closed).append((ends[0], ends[1]))
+    start, end = np.array(joined, dtype=np.int64).reshape(-1, 2).T
+    return topology.groups(len(buses.names), start, end), others, ties
+
+
+def _is_open(dss: Any) -> bool:
+    element = dss.CktElement
+    return any(
+        all(element.IsOpen(terminal, phase + 1) for phase in range(element.NumPhases()))
+        for terminal in (1, 2)
+        if element.IsOpen(terminal, 0)
+    )
+
+
+def _transformers(buses: _Buses) -> Iterator[list[_Winding]]:
+    dss = buses.dss
+    for class_name in ("transformer", "autotrans"):
+        for nodes in buses.terminals(class_name):
+            ratings = dss.Properties.Value("kVs").strip("[] ").replace(",", " ").split()
+            phases = dss.CktElement.NumPhases()
+            single = phases == 1
+            if class_name == "autotrans":
+                # The rest of its first terminal is the series winding's far end.
+                nodes[0, phases:] = 0
+            yield [
+                _Winding(
+                    buses.of_node[ends.max()],
+                    float(kv),
+                    float(kv) * (SQRT3 if single and not buses.is_phase[ends[:2]].all() else 1),
+                )
+                for ends, kv in zip(nodes, ratings, strict=True)
+                if ends.max() > 0
+            ]
+
+
+def _zone_levels(buses: _Buses, zone: np.ndarray) -> dict[int, float | None]:
+    """Each zone's line-to-line kV, from what feeds it; None where the nameplates disagree."""
+    attached = defaultdict(list)
+    for windings in _transformers(buses):
+        for winding in windings:
+            attached[zone[winding.bus]].append((winding, windings))
+    offers: dict[int, list[float | None]] = defaultdict(list)
+    for source in buses.dss.Vsources:
+        bus = buses.of_node[max(buses.dss.CktElement.NodeRef()[: source.Phases()])]
+        offers[zone[bus]].append(_source_level_kv(source))
+    depth = dict.fromkeys(offers, 0)
+    levels: dict[int, float | None] = {}
+    queue = deque(offers)
+    while queue:
+        here = queue.popleft()
+        known = [kv for kv in offers[here] if kv]
+        agree = len(known) == len(offers[here]) and max(known) <= min(known) * (1 + _SAME_MARGIN)
+        levels[here] = level = known[0] if agree else None
+        for primary, windings in attached[here]:
+            for winding in windings:
+                there = zone[winding.bus]
+                if there not in depth:
+                    depth[there] = depth[here] + 1
+                    queue.append(there)
+                if depth[there] > depth[here]:
+                    is_regulator = winding[1:] == primary[1:]
+                    offers[there].append(level if is_regulator else winding.level_kv)
+    return levels
+
+
+def _nearest(level_kv: float, bases_kv: list[float], margin: float) -> float | None:
+    close = [kv for kv in bases_kv if abs(kv / level_kv - 1) <= margin]
+    return min(close, key=lambda kv: abs(kv - level_kv), default=None)
+
+
+def _fits_better(buses: _Buses, bus: int, base_kv: float, other_kv: float) -> bool:
+    v_kv = buses.highest_v[bus] * SQRT3 / 1000
+    return bool(abs(v_kv / base_kv - 1) < abs(v_kv / other_kv - 1))
+
+
+def _lend_to_neutral_buses(
+    base_kv: np.ndarray,
+    zone: np.ndarray,
+    levels: dict[int, float | None],
+    joints: _Joints,
+) -> None:
+    """A bus that only neutral conductors reach takes the base of a bus that they come from."""
+    for ends in joints:
+        for lender, bus in (ends, ends[::-1]):
+            if not base_kv[bus] and zone[bus] not in levels:
+                base_kv[(zone == zone[bus]) & (base_kv == 0)] = base_kv[lender]
+
+
+def _notes(buses: _Buses, new_kv: np.ndarray, changed: np.ndarray) -> list[str]:
+    groups = defaultdict(list)
+    for bus in changed:
+        groups[f"{buses.base_kv[bus]:.4g}", f"{new_kv[bus]:.4g}"].append(buses.names[bus])
+    notes = []
+    for (old, new), names in groups.items():
+        who = f"Bus '{names[0]}'" + (f" and {len(names) - 1} more" if len(names) > 1 else "")
+        had = "no voltage base" if old == "0" else f"a voltage base of {old} kV, which does not fit"
+        notes.append(
+            text.for_terminal(
+                f"{who} had {had}; {new} kV was derived from the source and transformer ratings. "
+                "To choose, end the script with Set VoltageBases=[...] and CalcVoltageBases."
+            )
+        )
+    return notes

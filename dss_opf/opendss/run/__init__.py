@@ -1,0 +1,1 @@
+"""The engine's process: loading a script, applying setpoints, and solving."""

@@ -1,0 +1,75 @@
+"""What every result can do with its story and its figures."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from dss_opf.errors import InputError, did_you_mean
+from dss_opf.report.content import Story
+from dss_opf.report.lock import claimed
+from dss_opf.report.page import fragment
+from dss_opf.report.plots import Figure
+
+
+class Shown:
+    """A result that prints, displays in a notebook, draws and writes itself.
+
+    `_report` is the module that has the functions `story`, `figures` and `write` for its kind.
+    """
+
+    _report: ModuleType
+
+    def _story(self) -> Story:
+        return self._report.story(self)
+
+    def write(self, directory: str | os.PathLike[str]) -> Path:
+        """Write the summary, the tables and `report.html` to a folder, and return its path."""
+        with claimed(directory):
+            return self._write(directory)
+
+    def _write(self, directory: str | os.PathLike[str]) -> Path:
+        """As `write`, for a run that has claimed the folder already."""
+        return self._report.write(self, Path(directory))
+
+    def figures(self) -> dict[str, Any]:
+        """The report's figures by name, as `plotly.graph_objects.Figure`."""
+        return {figure.name: _for_python(figure) for figure in self._report.figures(self)}
+
+    def figure(self, name: str) -> Any:
+        """One of the report's figures, such as `voltage_profile`."""
+        drawn = {figure.name: figure for figure in self._report.figures(self)}
+        if name not in drawn:
+            raise InputError(
+                f"This result has no figure '{name}'.{did_you_mean(name, drawn)} "
+                f"It has: {', '.join(drawn) or 'none'}."
+            )
+        return _for_python(drawn[name])
+
+    def __str__(self) -> str:
+        return str(self._story())
+
+    def _repr_html_(self) -> str:
+        return fragment(self._story())
+
+
+def _for_python(figure: Figure) -> Any:
+    from plotly import graph_objects
+
+    drawn = graph_objects.Figure(figure.spec)
+    top, height = drawn.layout.margin.t + 36, drawn.layout.height + 36
+    return drawn.update_layout(
+        title={
+            "text": figure.title,
+            "x": 0,
+            "xref": "paper",
+            "y": 1 - 10 / height,
+            "yanchor": "top",
+        },
+        legend_y=1 - 36 / height,
+        margin_t=top,
+        height=height,
+        template="none",
+    )
