@@ -18,7 +18,7 @@ from dss_opf.report import (
     validation_report,
 )
 from dss_opf.report.lock import claimed
-from dss_opf.report.reportable import Shown
+from dss_opf.report.reportable import Reportable
 from dss_opf.report.series_files import PartFolder
 from dss_opf.studies.hosting.outcome import HostingOutcome
 from dss_opf.studies.hosting.study import host_study
@@ -33,25 +33,25 @@ from dss_opf.studies.solve import solve_study
 from dss_opf.studies.validation import validate_setpoints
 
 
-class Result(Shown, Outcome):
+class Result(Reportable, Outcome):
     """The result of `solve`."""
 
     _report = solve_report
 
 
-class SeriesResult(Shown, SeriesOutcome):
+class SeriesResult(Reportable, SeriesOutcome):
     """The result of `series`."""
 
     _report = series_report
 
 
-class Verdict(Shown, Review):
+class Verdict(Reportable, Review):
     """The result of `validate`."""
 
     _report = validation_report
 
 
-class Overview(Shown, Inspection):
+class Overview(Reportable, Inspection):
     """What `dss-opf inspect` shows."""
 
     _report = inspection_report
@@ -61,7 +61,7 @@ class Overview(Shown, Inspection):
         return {"format": FORMAT, "command": "inspect", **super().summary(), "versions": versions()}
 
 
-class HostingResult(Shown, HostingOutcome):
+class HostingResult(Reportable, HostingOutcome):
     """The result of `hosting`."""
 
     _report = hosting_report

@@ -19,7 +19,7 @@ from dss_opf.problem.study import Study
 from dss_opf.problem.study_file import load_study
 from dss_opf.solvers.relaxation import Relaxation, relax
 from dss_opf.solvers.relaxation.layout import Layout
-from dss_opf.solvers.relaxation.program import Program
+from dss_opf.solvers.relaxation.program import ConicProgram
 from dss_opf.studies.inputs import read_for
 from validation.measure import show
 
@@ -141,7 +141,7 @@ def table_3(case: Case) -> None:
 def _seconds(problem: Problem, model: str) -> tuple[float, float, float]:
     """CPU time to build and compile, for one conic solve, and to set up a second λ."""
     start = time.process_time()
-    program = Program(Layout(problem, model), rho_cap=True)
+    program = ConicProgram(Layout(problem, model), rho_cap=True)
     program.problem.get_problem_data(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
     built = time.process_time()
     program.solve("clarabel", 0.01)

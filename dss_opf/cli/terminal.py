@@ -20,7 +20,7 @@ from dss_opf.errors import InputError
 
 if TYPE_CHECKING:
     from dss_opf.pipeline.stages import Progress
-    from dss_opf.report.content import Story
+    from dss_opf.report.content import ReportText
 
 NOT_CONFIRMED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 WIDEST = 100
@@ -59,12 +59,12 @@ def run(
     except KeyboardInterrupt:
         _complain("Interrupted." + " The same command resumes it." * (resumes and out is not None))
         sys.exit(INTERRUPTED)
-    story = result._story()
+    report_text = result._report_text()
     if as_json:
         _print(json_text(result.summary()).rstrip())
     elif not quiet:
-        _print(_told(story, out))
-    sys.exit(0 if story.confirmed else NOT_CONFIRMED)
+        _print(_told(report_text, out))
+    sys.exit(0 if report_text.confirmed else NOT_CONFIRMED)
 
 
 class _LogFormat(logging.Formatter):
@@ -87,9 +87,9 @@ def _logging(verbose: bool) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _told(story: Story, out: Path | None) -> str:
-    title, headline, *rest = story.blocks(min(shutil.get_terminal_size().columns, WIDEST))
-    headline = typer.style(headline, fg="cyan" if story.confirmed else "yellow", bold=True)
+def _told(report_text: ReportText, out: Path | None) -> str:
+    title, headline, *rest = report_text.blocks(min(shutil.get_terminal_size().columns, WIDEST))
+    headline = typer.style(headline, fg="cyan" if report_text.confirmed else "yellow", bold=True)
     last = "Add --out DIR to write the tables and a report."
     if out is not None:
         last = text.for_terminal(f"Written to {out}. Open {out / 'report.html'} in a browser.")

@@ -47,7 +47,7 @@ class Network:
     curves: Curves
     bus_pairs: Pairs
     three_phase: ndarray  # (buses, 3): each three-phase bus's nodes, in positive sequence
-    adjustable: dict[str, DiscreteControl]  # by element name
+    discrete: dict[str, DiscreteControl]  # by element name
     frequency_hz: float
     # (devices, 3): the legs of each inverter that answers to the positive sequence alone
     balanced_legs: ndarray = field(default_factory=lambda: np.zeros((0, 3), int))
@@ -101,9 +101,7 @@ class Network:
     @property
     def regulators(self) -> list[str]:
         """The tap changers under a RegControl."""
-        return [
-            n for n, each in self.adjustable.items() if isinstance(each, Tap) and each.regulated
-        ]
+        return [n for n, each in self.discrete.items() if isinstance(each, Tap) and each.regulated]
 
     @cached_property
     def device_row(self) -> dict[str, int]:
@@ -114,7 +112,7 @@ class Network:
         """The branches with the named taps and capacitors moved."""
         values = self.branches.y_siemens.copy()
         for name, position in positions.items():
-            element = self.adjustable[name]
+            element = self.discrete[name]
             span = slice(*self.branches.y_start[element.branch : element.branch + 2])
             values[span] = element.admittance_siemens(position).ravel()
         return replace(self.branches, y_siemens=values)

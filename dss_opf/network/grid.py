@@ -196,7 +196,7 @@ def _buses_to_keep(network: Network, adjusted: Iterable[str]) -> ndarray:
     wanted[network.devices.bus] = wanted[network.source_buses] = True
     bus = with_ground(network.nodes.bus, GROUND)
     for name in adjusted:
-        wanted[bus[network.branches.nodes(network.adjustable[name].branch)]] = True
+        wanted[bus[network.branches.nodes(network.discrete[name].branch)]] = True
     _, bus_a, bus_b = topology.bus_links(network.nodes, network.branches)
     return topology.with_junctions(wanted[:-1], bus_a, bus_b, network.source_buses)
 

@@ -31,7 +31,7 @@ def spans(counts: ndarray) -> tuple[ndarray, ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Columns:
     """Columns of equal length."""
 
     def __len__(self) -> int:
@@ -48,7 +48,7 @@ class Table:
 
 
 @dataclass(frozen=True, eq=False)
-class Buses(Table):
+class Buses(Columns):
     """Buses, with line-to-neutral bases. Coordinates are NaN where the script gives none."""
 
     name: ndarray
@@ -58,7 +58,7 @@ class Buses(Table):
 
 
 @dataclass(frozen=True, eq=False)
-class Nodes(Table):
+class Nodes(Columns):
     """One conductor of one bus."""
 
     bus: ndarray
@@ -165,7 +165,7 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class InverterRules(Table):
+class InverterRules(Columns):
     """What ties an inverter's kvar to its kW, and keeps a battery from running at few kW."""
 
     no_vars_kw: ndarray  # running below this, it gives no kvar,
@@ -218,7 +218,7 @@ class Devices(InverterRules):
 
 
 @dataclass(frozen=True, eq=False)
-class Legs(Table):
+class Legs(Columns):
     """The two-terminal pieces of the devices. A device's legs share its power equally."""
 
     device: ndarray
@@ -231,7 +231,7 @@ class Legs(Table):
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs(Table):
+class Pairs(Columns):
     """Pairs of conductors across which a bus's voltage is judged."""
 
     node_a: ndarray

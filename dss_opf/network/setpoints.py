@@ -10,14 +10,14 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.feeder import Network
-from dss_opf.network.parts import Loading, Table
+from dss_opf.network.parts import Columns, Loading
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False)
-class Setpoints(Table):
+class Setpoints(Columns):
     """A row for each device, leg, tap changer or capacitor. NaN stands for an empty cell."""
 
     element: ndarray

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.curves import extended
-from dss_opf.network.parts import Table
+from dss_opf.network.parts import Columns
 
 # OpenDSS idles a battery that is full or at its reserve whatever it is told, so a plan stays
 # this share of the rated energy inside both.
@@ -16,7 +16,7 @@ MARGIN = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Batteries(Table):
+class Batteries(Columns):
     """Powers are at the terminals, and positive when discharging. The last axis is the battery."""
 
     name: ndarray

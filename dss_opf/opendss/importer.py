@@ -111,7 +111,7 @@ def read_circuit(circuit: Circuit) -> Feeder:
     left_out = _left_out(dss, network, every.devices.name[~fed])
     notes = (*unserved, *fuses, *circuit.notes, *reached, *left_out, *balance_notes, *star_notes)
     notes += tuple(bank_notes(dss))
-    network = replace(network, adjustable=DiscreteReader(dss, branches).read())
+    network = replace(network, discrete=DiscreteReader(dss, branches).read())
     return Feeder(dss.Circuit.Name(), notes, network, v_pu, circuit.script)
 
 

@@ -29,13 +29,13 @@ class State:
     """What one step hands to the next."""
 
     kva: ndarray | None  # the last setpoints
-    positions: dict[str, int]  # of the dials' elements
+    positions: dict[str, int]  # of the discrete controls
     carried: dict[str, ndarray]  # by each coupling
 
     @classmethod
     def first(cls, problem: Problem, couplings: Sequence[Coupling] = ()) -> State:
         """The state before the first step."""
-        positions = problem.positions(dial.position for dial in problem.dials)
+        positions = problem.positions(variable.position for variable in problem.integers)
         return cls(None, positions, {coupling.name: coupling.start() for coupling in couplings})
 
 

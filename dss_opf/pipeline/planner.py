@@ -35,7 +35,7 @@ KEPT_GRIDS = 32
 
 
 class Planner:
-    """Plans steps that share the units, dials and limits of `problem`."""
+    """Plans steps that share the units, integers and limits of `problem`."""
 
     def __init__(
         self,
@@ -57,7 +57,9 @@ class Planner:
     def _shares_grid(self, problem: Problem) -> bool:
         own, network = self.problem, problem.network
         same = network.branches is own.network.branches and network.sources is own.network.sources
-        return same and problem.limits.scope is own.limits.scope and problem.dials is own.dials
+        return (
+            same and problem.limits.scope is own.limits.scope and problem.integers is own.integers
+        )
 
     def model(self, problem: Problem, positions: dict[str, int]) -> Model:
         """A step's model at some positions, on a grid that is kept if it can be."""

@@ -11,7 +11,7 @@ from dss_opf.network.feeder import Network
 from dss_opf.problem.controls import Units
 from dss_opf.problem.hosting_sites import Site, with_sites
 from dss_opf.problem.hosting_study import HostingStudy
-from dss_opf.problem.integers import Dial
+from dss_opf.problem.integers import IntegerVariable
 from dss_opf.problem.limits.base import TOLERANCE, Measured
 from dss_opf.problem.limits.table import Limits, build_limits
 from dss_opf.problem.matching import resolve
@@ -29,7 +29,7 @@ class Host:
     network: Network
     study: HostingStudy
     units: Units
-    dials: tuple[Dial, ...]
+    integers: tuple[IntegerVariable, ...]
     size_kva: float
     before: Measured
 
@@ -38,7 +38,7 @@ class Host:
         """Existing PV keeps its output, unless the study file gives it a range of kW."""
         problem = build_problem(network, study)
         units = problem.units
-        names = {**network.device_row, **network.adjustable}
+        names = {**network.device_row, **network.discrete}
         chosen = resolve(study.elements, names, "device, transformer or capacitor")
         ranged = np.array([n in chosen and chosen[n].kw is not None for n in units.element], bool)
         held = (units.kind == "pvsystem") & ~ranged
@@ -60,7 +60,7 @@ class Host:
             shares_curtailment=units.shares_curtailment & ~held,
         )
         size_kva = problem.limits.size_kva
-        return cls(network, study, units, problem.dials, size_kva, before)
+        return cls(network, study, units, problem.integers, size_kva, before)
 
     def uncurtailed(self) -> Host:
         """The same feeder, with no room to be made by curtailing its PV."""
@@ -85,7 +85,7 @@ class Host:
         return Problem(
             network,
             units,
-            self.dials if controlled else (),
+            self.integers if controlled else (),
             self.limits(network),
             Objective("kW", LOSS_WEIGHT, Terms.zero(1), terms),
         )

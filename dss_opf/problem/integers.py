@@ -11,7 +11,7 @@ from dss_opf.problem.study import ElementOptions, Study
 
 
 @dataclass(frozen=True)
-class Dial:
+class IntegerVariable:
     """One whole-numbered choice: a capacitor, a tap changer, or several ganged together."""
 
     elements: tuple[str, ...]
@@ -20,12 +20,12 @@ class Dial:
     position: int  # as the circuit stands, brought within the range
 
 
-def build_dials(
+def build_integers(
     network: Network, study: Study, chosen: dict[str, ElementOptions]
-) -> tuple[Dial, ...]:
+) -> tuple[IntegerVariable, ...]:
     """The integer variables of a study."""
-    gangs: dict[tuple[str, str], Dial] = {}
-    for name, element in network.adjustable.items():
+    gangs: dict[tuple[str, str], IntegerVariable] = {}
+    for name, element in network.discrete.items():
         if element.control not in study.control or not (element.in_use or name in chosen):
             continue
         options = chosen.get(name, ElementOptions())
@@ -33,11 +33,11 @@ def build_dials(
         if options.exclude or element.locked or not live:
             continue
         key = element.control, options.gang or name
-        dial = gangs.get(key, Dial((), element.low, element.high, element.position))
+        variable = gangs.get(key, IntegerVariable((), element.low, element.high, element.position))
         wanted_low, wanted_high = options.positions or (element.low, element.high)
         low, high = (
-            max(dial.low, element.low, wanted_low),
-            min(dial.high, element.high, wanted_high),
+            max(variable.low, element.low, wanted_low),
+            min(variable.high, element.high, wanted_high),
         )
         if low > high:
             raise InputError(
@@ -45,5 +45,7 @@ def build_dials(
                 "none of them. Correct its 'positions', or those of its gang.",
                 element=name,
             )
-        gangs[key] = Dial((*dial.elements, name), low, high, min(max(dial.position, low), high))
+        gangs[key] = IntegerVariable(
+            (*variable.elements, name), low, high, min(max(variable.position, low), high)
+        )
     return tuple(gangs.values())

@@ -15,7 +15,7 @@ from dss_opf.network.feeder import Network
 from dss_opf.network.parts import Loading
 from dss_opf.network.setpoints import Setpoints, leg_owners
 from dss_opf.problem.controls import Units, build_units, check_keys, control_of
-from dss_opf.problem.integers import Dial, build_dials
+from dss_opf.problem.integers import IntegerVariable, build_integers
 from dss_opf.problem.limits.base import Measured
 from dss_opf.problem.limits.table import Limits, build_limits
 from dss_opf.problem.matching import resolve
@@ -27,11 +27,11 @@ _DEFAULTS, _EXCLUDED = ElementOptions(), ElementOptions(exclude=True)
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Choose each unit's kW + j kvar and each dial's position, within the limits, at least cost."""
+    """Choose each unit's kW + j kvar and each integer position, within the limits, at least cost."""
 
     network: Network
     units: Units
-    dials: tuple[Dial, ...]
+    integers: tuple[IntegerVariable, ...]
     limits: Limits
     objective: Objective
     curves: Curves | None = None  # in place of the network's own
@@ -87,27 +87,27 @@ class Problem:
 
     @property
     def setting_count(self) -> int:
-        """How many settings the dials have between them."""
-        return math.prod(dial.high - dial.low + 1 for dial in self.dials)
+        """How many settings the integers have between them."""
+        return math.prod(variable.high - variable.low + 1 for variable in self.integers)
 
     @property
-    def dial_elements(self) -> list[str]:
+    def discrete_elements(self) -> list[str]:
         """Every tap changer and capacitor that may move."""
-        return [name for dial in self.dials for name in dial.elements]
+        return [name for variable in self.integers for name in variable.elements]
 
     def positions(self, settings: Iterable[int]) -> dict[str, int]:
-        """Each element's position, from one setting for each dial."""
-        pairs = zip(self.dials, settings, strict=True)
-        return {name: int(setting) for dial, setting in pairs for name in dial.elements}
+        """Each element's position, from one setting for each variable."""
+        pairs = zip(self.integers, settings, strict=True)
+        return {name: int(setting) for variable, setting in pairs for name in variable.elements}
 
     def setting(self, positions: Mapping[str, int]) -> ndarray:
-        """Each dial's setting, from its elements' positions."""
-        return np.array([positions[dial.elements[0]] for dial in self.dials], float)
+        """Each variable's setting, from its elements' positions."""
+        return np.array([positions[variable.elements[0]] for variable in self.integers], float)
 
     def at(self, positions: Mapping[str, int]) -> Problem:
         """The continuous problem that is left once the taps and capacitors are set."""
         network = replace(self.network, branches=self.network.branches_at(positions))
-        return replace(self, network=network, dials=())
+        return replace(self, network=network, integers=())
 
     def tolerating(self, before: Measured, excess: float | None) -> Problem:
         """The problem with the limits that are broken `before` eased, if `excess` is given."""
@@ -119,7 +119,7 @@ class Problem:
         units, objective = self.units, self.objective
         constant = objective.constant + objective.units.value(units.kw + 1j * units.kvar)
         objective = replace(objective, units=Terms.zero(0), constant=constant)
-        return replace(self, units=units.take(np.zeros(0, int)), dials=(), objective=objective)
+        return replace(self, units=units.take(np.zeros(0, int)), integers=(), objective=objective)
 
     def setpoints(self, kva: ndarray, positions: Mapping[str, int]) -> Setpoints:
         """A solver's answer as setpoints."""
@@ -129,14 +129,14 @@ class Problem:
 def build_problem(network: Network, study: Study, given: Setpoints | None = None) -> Problem:
     """The problem that a study poses on a network.
 
-    With `given`, it is the problem to judge those setpoints by: its units and dials are the
+    With `given`, it is the problem to judge those setpoints by: its units and integers are the
     elements that they name, and the others that the study asks something of.
     """
     chosen = chosen_options(network, study)
     check_keys(network, chosen)
     if given is not None:
         named, split = set(given.element), set(given.element[given.leg > 0])
-        for name in (*network.device_row, *network.adjustable):
+        for name in (*network.device_row, *network.discrete):
             options = chosen.get(name, _DEFAULTS)
             if name in named:
                 chosen[name] = options.model_copy(update={"per_leg": name in split})
@@ -147,7 +147,7 @@ def build_problem(network: Network, study: Study, given: Setpoints | None = None
     return Problem(
         network,
         units,
-        build_dials(network, study, chosen),
+        build_integers(network, study, chosen),
         build_limits(network, study),
         build_objective(network, units, study),
     )
@@ -155,7 +155,7 @@ def build_problem(network: Network, study: Study, given: Setpoints | None = None
 
 def chosen_options(network: Network, study: Study) -> dict[str, ElementOptions]:
     """What the study's tables say of each element that they name."""
-    names = {**network.device_row, **network.adjustable} if study.elements else {}
+    names = {**network.device_row, **network.discrete} if study.elements else {}
     return resolve(study.elements, names, "device, transformer or capacitor")
 
 

@@ -40,14 +40,12 @@ def _unmoved(problem: Problem, study: Study) -> list[str]:
     # A range of one value that the study gives is an order.
     chosen = chosen_options(network, study)
     free |= np.isin(units.element, list(chosen))
-    dials = [n for d in problem.dials for n in d.elements if d.low < d.high or n in chosen]
-    moving = {control_of(name) for name in (*units.element[free], *dials)}
+    integers = [n for d in problem.integers for n in d.elements if d.low < d.high or n in chosen]
+    moving = {control_of(name) for name in (*units.element[free], *integers)}
     if isinstance(study, HostingStudy):
         moving.add("pv")  # the new system
     missing = [control for control in study.control if control not in moving]
-    locked = [
-        n for n, e in network.adjustable.items() if e.locked and control_of(n) in study.control
-    ]
+    locked = [n for n, e in network.discrete.items() if e.locked and control_of(n) in study.control]
     asked, notes = "control" in study.model_fields_set, list[str]()
     if missing and (asked or not moving):
         stuck = [name for name in units.element[~free] if control_of(name) in missing]
@@ -142,5 +140,5 @@ def _overvolted(problem: Problem) -> list[str]:
 def narrowing(problem: Problem, *, to_refute: bool = False) -> str:
     """The first `DiscreteControl.narrowing` of the controls that may move."""
     network = problem.network
-    each = (network.adjustable[name] for name in problem.dial_elements)
+    each = (network.discrete[name] for name in problem.discrete_elements)
     return next(filter(None, (own.narrowing(network.branches, to_refute) for own in each)), "")

@@ -42,7 +42,7 @@ def _differs(value: object, default: object) -> bool:
 
 
 def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
-    moved = {control_of(name) for name in (*problem.units.element, *problem.dial_elements)}
+    moved = {control_of(name) for name in (*problem.units.element, *problem.discrete_elements)}
     cost, relaxed = study.objective == "cost", study.method in ("bfm", "bim")
     if isinstance(study, HostingStudy):
         objective = "objective price curtailment_cost target_kw target_kvar gap solver"

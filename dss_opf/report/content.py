@@ -15,7 +15,7 @@ PAGE_ROWS, TERMINAL_ROWS = 200, 8
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Cells of text. `align` has `l` or `r` for each column."""
 
     title: str
@@ -46,15 +46,15 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Story:
+class ReportText:
     """A verdict in plain words. Names from the feeder stand in it as they are, unescaped."""
 
     title: str
     confirmed: bool
     headline: str
     sentences: Sequence[str]
-    overview: Table
-    tables: Sequence[Table] = ()
+    overview: TextTable
+    tables: Sequence[TextTable] = ()
     notes: Sequence[str] = ()
 
     @property

@@ -1,4 +1,4 @@
-"""The story, the figures and the files of a hosting study."""
+"""The text, the figures and the files of a hosting study."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from dss_opf import text
 from dss_opf.report import hosting_figures, words
-from dss_opf.report.content import PAGE_ROWS, TERMINAL_ROWS, Story, Table, amount, count
+from dss_opf.report.content import PAGE_ROWS, TERMINAL_ROWS, ReportText, TextTable, amount, count
 from dss_opf.report.files import COMMON_FILES, Content, write_files
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
@@ -29,7 +29,7 @@ def _ways(outcome: HostingOutcome) -> dict[str, str]:
     return {title: prefix for title, prefix in ways.items() if f"{prefix}kw" in outcome.capacity}
 
 
-def story(outcome: HostingOutcome) -> Story:
+def report_text(outcome: HostingOutcome) -> ReportText:
     """How much fits, and what stops it."""
     summary, ways, capacity = outcome.summary(), _ways(outcome), outcome.capacity
     found = [summary[way] for way in ("uncontrolled", "controlled") if summary[way]]
@@ -61,12 +61,12 @@ def story(outcome: HostingOutcome) -> Story:
             if fits
         ),
     ]
-    return Story(
+    return ReportText(
         f"Hosting capacity of {outcome.feeder.name}, at {count(len(capacity), 'bus', 'buses')}",
         fits or outcome.before.passed,
         headline,
         sentences,
-        Table("", ("", *ways), "l" + "r" * len(ways), rows),
+        TextTable("", ("", *ways), "l" + "r" * len(ways), rows),
         [_each_bus(capacity, title, prefix) for title, prefix in ways.items()],
         outcome.notes,
     )
@@ -107,7 +107,7 @@ def _together(title: str, export: dict[str, Any]) -> str:
     )
 
 
-def _each_bus(capacity: pd.DataFrame, title: str, prefix: str) -> Table:
+def _each_bus(capacity: pd.DataFrame, title: str, prefix: str) -> TextTable:
     shown = capacity.sort_values(f"{prefix}kw", kind="stable")[:PAGE_ROWS]
     columns = shown["bus"], shown["nodes"], map(_kw, shown[f"{prefix}kw"])
     rows = list(zip(*columns, hosting_figures.stops(shown, prefix), strict=True))
@@ -115,7 +115,7 @@ def _each_bus(capacity: pd.DataFrame, title: str, prefix: str) -> Table:
     # Where nothing fits anywhere, one row says all that the others would.
     most = TERMINAL_ROWS if capacity[f"{prefix}kw"].any() else 1
     most += len(capacity) == most + 1
-    return Table(
+    return TextTable(
         f"{title}, each bus alone", header, "llrl", rows, len(capacity), "capacity.csv", most
     )
 
@@ -138,6 +138,6 @@ def write(outcome: HostingOutcome, directory: Path) -> Path:
         "summary.json": summary,
         **{name: getattr(outcome, table) for name, table in TABLES.items()},
         **{name: text.encode(lines, script.encoding) for name, lines in outcome.scripts().items()},
-        "report.html": page(story(outcome), figures(outcome), summary),
+        "report.html": page(report_text(outcome), figures(outcome), summary),
     }
     return write_files(directory, files, inputs=script.files)

@@ -1,4 +1,4 @@
-"""The story and the figures of a feeder as it stands."""
+"""The text and the figures of a feeder as it stands."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from pathlib import Path
 from dss_opf.network.parts import Pairs
 from dss_opf.problem.study import Study
 from dss_opf.report import maps, profiles, words
-from dss_opf.report.content import Story, Table, amount, count, joined, number
+from dss_opf.report.content import ReportText, TextTable, amount, count, joined, number
 from dss_opf.report.files import COMMON_FILES, Content, write_files
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
@@ -19,7 +19,7 @@ FILES = (*COMMON_FILES, "voltages.csv", *(f"{name}.csv" for name in TABLES))
 _KINDS = {**words.KINDS, "transformer": ("transformer", "transformers")}
 
 
-def story(inspection: Inspection) -> Story:
+def report_text(inspection: Inspection) -> ReportText:
     """What the feeder holds, and whether our power flow agrees with OpenDSS's."""
     facts, error_pu = inspection.summary(), inspection.max_voltage_error_pu
     held = [count(n, *_KINDS.get(kind, (kind,))) for kind, n in facts["elements"].items()]
@@ -41,12 +41,12 @@ def story(inspection: Inspection) -> Story:
         f"Loads and generation are connected by {count(facts['wye_legs'], 'leg')} to neutral "
         f"and {facts['delta_legs']:,} between phases.",
     ]
-    return Story(
+    return ReportText(
         f"{inspection.feeder.name} as it stands",
         agrees,
         f"{'Imported' if agrees else 'Imported, but not faithfully'}. {words.agreement(error_pu)}",
         sentences,
-        Table("", ("", ""), "lr", rows),
+        TextTable("", ("", ""), "lr", rows),
         notes=facts["notes"],
     )
 
@@ -70,6 +70,6 @@ def write(inspection: Inspection, directory: Path) -> Path:
         "summary.json": summary,
         "voltages.csv": inspection.voltages,
         **{f"{name}.csv": getattr(feeder, name) for name in TABLES},
-        "report.html": page(story(inspection), figures(inspection), summary),
+        "report.html": page(report_text(inspection), figures(inspection), summary),
     }
     return write_files(directory, files, inputs=feeder.script.files)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dss_opf import text
-from dss_opf.report.content import PAGE_ROWS, TERMINAL_ROWS, Story
+from dss_opf.report.content import PAGE_ROWS, TERMINAL_ROWS, ReportText
 from dss_opf.report.plots import Figure
 
 _LIBRARY = b'<script id="plotly">'
@@ -17,14 +17,14 @@ _RELAXATION = ("recovery", "penalty", "polish", "rho_cap", "solver")
 _PATHS = ("prices", "profiles")
 
 
-def page(story: Story, figures: Sequence[Figure], summary: Mapping[str, Any]) -> bytes:
+def page(report_text: ReportText, figures: Sequence[Figure], summary: Mapping[str, Any]) -> bytes:
     """The report. Its last section gives the options and the versions from `summary`."""
     options = {k: v for k, v in summary.get("options", {}).items() if v not in (None, {})}
     unused = _RELAXATION if options.get("method") not in ("bfm", "bim") else ()
     # A report is forwarded, and its reader has no use for the writer's folders.
     options |= {key: Path(options[key]).name for key in _PATHS if key in options}
     html = _template("page.html").render(
-        story=story,
+        report_text=report_text,
         figures=figures,
         most=PAGE_ROWS,
         options={
@@ -37,9 +37,9 @@ def page(story: Story, figures: Sequence[Figure], summary: Mapping[str, Any]) ->
     return b"".join([head, _LIBRARY, _plotly_js(), tail])
 
 
-def fragment(story: Story) -> str:
+def fragment(report_text: ReportText) -> str:
     """The verdict and its tables, for a notebook."""
-    return _template("story.html").render(story=story, most=TERMINAL_ROWS, notebook=True)
+    return _template("text.html").render(report_text=report_text, most=TERMINAL_ROWS, notebook=True)
 
 
 def _option(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""What every result can do with its story and its figures."""
+"""What every result can do with its text and its figures."""
 
 from __future__ import annotations
 
@@ -8,22 +8,22 @@ from types import ModuleType
 from typing import Any
 
 from dss_opf.errors import InputError, did_you_mean
-from dss_opf.report.content import Story
+from dss_opf.report.content import ReportText
 from dss_opf.report.lock import claimed
 from dss_opf.report.page import fragment
 from dss_opf.report.plots import Figure
 
 
-class Shown:
+class Reportable:
     """A result that prints, displays in a notebook, draws and writes itself.
 
-    `_report` is the module that has the functions `story`, `figures` and `write` for its kind.
+    `_report` is the module that has `report_text`, `figures` and `write` for its kind.
     """
 
     _report: ModuleType
 
-    def _story(self) -> Story:
-        return self._report.story(self)
+    def _report_text(self) -> ReportText:
+        return self._report.report_text(self)
 
     def write(self, directory: str | os.PathLike[str]) -> Path:
         """Write the summary, the tables and `report.html` to a folder, and return its path."""
@@ -49,10 +49,10 @@ class Shown:
         return _for_python(drawn[name])
 
     def __str__(self) -> str:
-        return str(self._story())
+        return str(self._report_text())
 
     def _repr_html_(self) -> str:
-        return fragment(self._story())
+        return fragment(self._report_text())
 
 
 def _for_python(figure: Figure) -> Any:

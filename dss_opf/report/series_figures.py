@@ -18,14 +18,14 @@ from dss_opf.report.plots import (
     labels,
     padded,
 )
-from dss_opf.report.time_axis import Timeline
+from dss_opf.report.time_axis import TimeAxis
 
 MOST_CURVES = len(CATEGORIES)
 _AFTER = {"color": BLUE, "width": 2}
 _BEFORE = {"color": GREY, "width": 1.5, "dash": "dot"}
 
 
-def envelope(time: Timeline, vmin: float, vmax: float) -> Figure:
+def envelope(time: TimeAxis, vmin: float, vmax: float) -> Figure:
     """The lowest and highest voltage at each step."""
     canvas = time.canvas([""], 400, "Voltage (pu)")
     _draw_envelope(canvas, time, vmin, vmax)
@@ -33,7 +33,7 @@ def envelope(time: Timeline, vmin: float, vmax: float) -> Figure:
     return time.figure(canvas, "voltage_envelope", "Voltage over time", caption)
 
 
-def days(time: Timeline, vmin: float, vmax: float) -> Figure:
+def days(time: TimeAxis, vmin: float, vmax: float) -> Figure:
     """The whole of a long run, day by day."""
     daily, titles = time.by_day(), ["Lowest and highest voltage", "Network losses", "Curtailed PV"]
     canvas = daily.canvas(titles, 700, "pu", "kWh a day", "kWh a day")
@@ -43,7 +43,7 @@ def days(time: Timeline, vmin: float, vmax: float) -> Figure:
     return canvas.figure("days", "The whole run, day by day", "By OpenDSS.")
 
 
-def _draw_both(canvas: Canvas, time: Timeline, panel: int, column: str, factor: float = 1) -> None:
+def _draw_both(canvas: Canvas, time: TimeAxis, panel: int, column: str, factor: float = 1) -> None:
     """Draw a column before and after, on an axis from zero."""
     before, after = factor * time.column(f"before_{column}"), factor * time.column(column)
     time.draw(canvas, panel, before, "Before", _BEFORE)
@@ -51,7 +51,7 @@ def _draw_both(canvas: Canvas, time: Timeline, panel: int, column: str, factor: 
     canvas.y_axis(panel)["range"] = padded(before, after, [0, 0.1])
 
 
-def _draw_envelope(canvas: Canvas, time: Timeline, vmin: float, vmax: float) -> None:
+def _draw_envelope(canvas: Canvas, time: TimeAxis, vmin: float, vmax: float) -> None:
     shown = []
     for prefix, name, line, fill in (
         ("before_", "Before", _BEFORE, "rgba(123,135,148,0.15)"),
@@ -72,7 +72,7 @@ def _draw_envelope(canvas: Canvas, time: Timeline, vmin: float, vmax: float) -> 
     canvas.dots(0, x, y, "Not confirmed", {"symbol": "x", "color": VERMILION, "size": 8})
 
 
-def power(time: Timeline) -> Figure:
+def power(time: TimeAxis) -> Figure:
     """What the source delivers, and what loads, PV and batteries do."""
     canvas = time.canvas(["Drawn at the source", "Load, PV and batteries, after"], 560, "kW", "kW")
     time.draw(canvas, 0, time.column("before_source_kw"), "Before", _BEFORE)
@@ -88,7 +88,7 @@ def power(time: Timeline) -> Figure:
     return time.figure(canvas, "power", "Power over time", caption)
 
 
-def losses(time: Timeline) -> Figure:
+def losses(time: TimeAxis) -> Figure:
     """Network losses and, where there is PV, its curtailment."""
     panels = {"Network losses": "losses_kw"}
     if np.nan_to_num(time.column("pv_available_kw")).any():
@@ -100,7 +100,7 @@ def losses(time: Timeline) -> Figure:
     return time.figure(canvas, "losses", f"{title} over time", "By OpenDSS, at each step.")
 
 
-def batteries(time: Timeline, storage: pd.DataFrame, priced: bool) -> Figure | None:
+def batteries(time: TimeAxis, storage: pd.DataFrame, priced: bool) -> Figure | None:
     """Each battery's energy and power, under the price if there is one."""
     if not len(storage):
         return None
@@ -128,7 +128,7 @@ def batteries(time: Timeline, storage: pd.DataFrame, priced: bool) -> Figure | N
     return time.figure(canvas, "storage", "Batteries over time", caption)
 
 
-def prices(time: Timeline) -> Figure:
+def prices(time: TimeAxis) -> Figure:
     """The price of energy, and what the source's power costs at each step."""
     canvas = time.canvas(
         ["Price", "Cost of the energy drawn at the source"], 480, "per kWh", "per hour"
@@ -140,7 +140,7 @@ def prices(time: Timeline) -> Figure:
     return time.figure(canvas, "prices", "Prices over time", "In the currency of the price table.")
 
 
-def positions(time: Timeline, table: pd.DataFrame) -> Figure | None:
+def positions(time: TimeAxis, table: pd.DataFrame) -> Figure | None:
     """The taps and capacitors that move most, before and after."""
     if not len(table):
         return None

@@ -1,4 +1,4 @@
-"""The story and the figures of a time series."""
+"""The text and the figures of a time series."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import Any
 
 from dss_opf.network.discrete import DISCRETE
 from dss_opf.report import maps, series_figures, series_files, words
-from dss_opf.report.content import PAGE_ROWS, Story, Table, count, number
+from dss_opf.report.content import PAGE_ROWS, ReportText, TextTable, count, number
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
-from dss_opf.report.time_axis import Timeline
+from dss_opf.report.time_axis import TimeAxis
 from dss_opf.studies.series.outcome import SeriesOutcome
 
 # Each total that may be shown: its words and its decimals.
@@ -41,7 +41,7 @@ _BEFORE = {
 }
 
 
-def story(outcome: SeriesOutcome) -> Story:
+def report_text(outcome: SeriesOutcome) -> ReportText:
     """What changed over the run, what OpenDSS confirmed, and how near the optimum it is."""
     study, verdict = outcome._study, outcome.validation
     after: Mapping[str, Any] = outcome.totals
@@ -61,13 +61,13 @@ def story(outcome: SeriesOutcome) -> Story:
         * bool(words.broken_limits(verdict.violations)),
     ]
     faults = [[violation.message] for violation in verdict.violations[:PAGE_ROWS]]
-    return Story(
+    return ReportText(
         f"Time series of {outcome.feeder.name}",
         verdict.passed,
         words.headline(outcome),
         sentences,
         _overview(f"Objective: {study.objective}{unit and f' ({unit})'}", heading, before, after),
-        [Table("Violations", [""], "l", faults, verdict.violation_count, terminal_rows=5)],
+        [TextTable("Violations", [""], "l", faults, verdict.violation_count, terminal_rows=5)],
         outcome.notes,
     )
 
@@ -80,18 +80,18 @@ def _duration(hours: float) -> str:
 
 def _overview(
     objective: str, heading: str, before: Mapping[str, Any], after: Mapping[str, Any]
-) -> Table:
+) -> TextTable:
     rows = [
         (label, number(before[key], decimals), number(after[key], decimals))
         for key, (label, decimals) in {"objective": (objective, 2), **_TOTALS}.items()
         if after[key] is not None and (key not in _IF_ANY or before[key] or after[key])
     ]
-    return Table("", ("", heading, "After"), "lrr", rows, terminal_rows=len(rows))
+    return TextTable("", ("", heading, "After"), "lrr", rows, terminal_rows=len(rows))
 
 
 def figures(outcome: SeriesOutcome) -> list[Figure]:
     """The pictures. They need none of the large tables."""
-    time, study = Timeline(outcome.steps, outcome.step_hours), outcome._study
+    time, study = TimeAxis(outcome.steps, outcome.step_hours), outcome._study
     band = study.vmin, study.vmax
     priced = bool(outcome.steps["price"].notna().any())
     drawn = [
@@ -109,5 +109,5 @@ def figures(outcome: SeriesOutcome) -> list[Figure]:
 
 def write(outcome: SeriesOutcome, directory: Path) -> Path:
     """Write the run's files with its report."""
-    report = page(story(outcome), figures(outcome), outcome.summary())
+    report = page(report_text(outcome), figures(outcome), outcome.summary())
     return series_files.write(outcome, directory, report)

@@ -102,9 +102,9 @@ def powers(units: Units, kva: ndarray) -> Figure | None:
 
 def positions(controls: pd.DataFrame) -> Figure | None:
     """Every tap changer's and capacitor's position, within its range."""
-    dials = controls[controls["position"].notna()]
-    classes = dials["element"].map(lambda name: name.partition(".")[0])
-    kinds = {kind.position_title: dials[classes.isin(list(kind.classes))] for kind in DISCRETE}
+    integers = controls[controls["position"].notna()]
+    classes = integers["element"].map(lambda name: name.partition(".")[0])
+    kinds = {kind.position_title: integers[classes.isin(list(kind.classes))] for kind in DISCRETE}
     kinds = {title: rows[:MOST_ELEMENTS] for title, rows in kinds.items() if len(rows)}
     if not kinds:
         return None

@@ -1,4 +1,4 @@
-"""The story and the figures of one solve."""
+"""The text and the figures of one solve."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from numpy import ndarray
 from dss_opf import text
 from dss_opf.pipeline import unchanged
 from dss_opf.report import maps, profiles, setpoint_figures, words
-from dss_opf.report.content import PAGE_ROWS, Story, Table, amount, count, joined, number
+from dss_opf.report.content import PAGE_ROWS, ReportText, TextTable, amount, count, joined, number
 from dss_opf.report.files import COMMON_FILES, Content, write_files
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
@@ -25,7 +25,7 @@ FILES = (*COMMON_FILES, "setpoints.dss", *(f"{name}.csv" for name in TABLES))
 MOVED_SHARE, MOVED_KVA = 1e-3, 1e-3
 
 
-def story(outcome: Outcome) -> Story:
+def report_text(outcome: Outcome) -> ReportText:
     """What changed, what OpenDSS confirmed, and how near the optimum it is."""
     after, study = outcome.validation, outcome._study
     sentences = [
@@ -40,12 +40,14 @@ def story(outcome: Outcome) -> Story:
     ]
     objective = f"Objective: {study.objective} ({outcome.unit})"
     rows = zip(*(state_rows(state, objective) for state in (outcome.before, after)), strict=True)
-    return Story(
+    return ReportText(
         f"Optimal power flow of {outcome.feeder.name}",
         after.passed,
         words.headline(outcome),
         sentences,
-        Table("", ("", "Before", "After"), "lrr", [[*a, b[1]] for a, b in rows], terminal_rows=99),
+        TextTable(
+            "", ("", "Before", "After"), "lrr", [[*a, b[1]] for a, b in rows], terminal_rows=99
+        ),
         [
             *words.violation_tables(after.violations, "summary.json"),
             _exhausted(outcome),
@@ -121,9 +123,9 @@ def _remedies(outcome: Outcome) -> list[str]:
     ]
 
 
-def _exhausted(outcome: Outcome) -> Table:
+def _exhausted(outcome: Outcome) -> TextTable:
     rows = [[entry] for entry in outcome.shortfall.exhausted] if outcome.shortfall else []
-    return Table("What has run out", [""], "l", rows[:PAGE_ROWS], len(rows), "summary.json", 5)
+    return TextTable("What has run out", [""], "l", rows[:PAGE_ROWS], len(rows), "summary.json", 5)
 
 
 def _relaxation(outcome: Outcome) -> str:
@@ -143,7 +145,7 @@ def _relaxation(outcome: Outcome) -> str:
     return f"The relaxation has {joined(parts)}." * bool(parts)
 
 
-def _binding(outcome: Outcome) -> Table:
+def _binding(outcome: Outcome) -> TextTable:
     rows = []
     for row in outcome.binding[:PAGE_ROWS].itertuples():
         told = words.LIMITS[row.kind]
@@ -153,25 +155,27 @@ def _binding(outcome: Outcome) -> Table:
         saving = f"{row.shadow_price * step:.3g} {outcome.unit} per {per}"
         rows.append([where, told.name, words.measured(row.kind, row.limit), saving])
     header = ("Where", "Against", "Limit", "Easing it saves")
-    return Table("Limits that bind", header, "llrr", rows, len(outcome.binding), "binding.csv", 3)
+    return TextTable(
+        "Limits that bind", header, "llrr", rows, len(outcome.binding), "binding.csv", 3
+    )
 
 
-def _moves(outcome: Outcome) -> Table:
+def _moves(outcome: Outcome) -> TextTable:
     controls, movement = outcome.controls, _movement(outcome)
-    dial = controls["position"].notna().to_numpy()
-    order = np.lexsort((-movement, ~dial))
+    variable = controls["position"].notna().to_numpy()
+    order = np.lexsort((-movement, ~variable))
     order, rows = order[movement[order] > 0], []
     for at, row in zip(order, controls.iloc[order[:PAGE_ROWS]].to_dict("records"), strict=False):
         name = row["element"] + (f" leg {row['leg']}" if row["leg"] else "")
         states = [
             f"position {row[when + 'position']}"
-            if dial[at]
+            if variable[at]
             else f"{number(row[when + 'kw'])} kW, {number(row[when + 'kvar'])} kvar"
             for when in ("before_", "")
         ]
         rows.append([name, *states])
     header = ("Element", "Before", "After")
-    return Table("What moves", header, "lrr", rows, len(order), "setpoints.csv", 0)
+    return TextTable("What moves", header, "lrr", rows, len(order), "setpoints.csv", 0)
 
 
 def figures(outcome: Outcome) -> list[Figure]:
@@ -208,6 +212,6 @@ def write(outcome: Outcome, directory: Path) -> Path:
         "summary.json": summary,
         "setpoints.dss": text.encode(outcome.script, script.encoding),
         **{f"{name}.csv": getattr(outcome, name) for name in TABLES},
-        "report.html": page(story(outcome), figures(outcome), summary),
+        "report.html": page(report_text(outcome), figures(outcome), summary),
     }
     return write_files(directory, files, inputs=script.files)

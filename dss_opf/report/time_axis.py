@@ -30,7 +30,7 @@ def extremes(*curves: ndarray) -> ndarray:
     return np.unique(np.concatenate(found))
 
 
-class Timeline:
+class TimeAxis:
     """Dates if the run has them, else hours or days from its start."""
 
     def __init__(self, steps: pd.DataFrame, step_hours: float) -> None:
@@ -59,13 +59,13 @@ class Timeline:
         which = "the first step that failed" if failed.any() else "the widest spread of voltages"
         self._remark = f" The view opens around {which}; double-click for the whole run."
 
-    def by_day(self) -> Timeline:
+    def by_day(self) -> TimeAxis:
         """Each day's extremes of voltage, and the sums of its losses and curtailment."""
         day = (np.arange(len(self.steps)) * self.step_hours / 24 + 1e-9).astype(int)
         ways = {"vmin_pu": "min", "vmax_pu": "max", "losses_kw": "sum", "curtailed_kw": "sum"}
         ways |= {f"before_{column}": way for column, way in ways.items()}
         ways |= {"passed": "all", **({"time": "first"} if self._dated else {})}
-        return Timeline(self.steps.groupby(day).agg(ways), 24)
+        return TimeAxis(self.steps.groupby(day).agg(ways), 24)
 
     def column(self, name: str) -> ndarray:
         """A column of the steps."""

@@ -1,4 +1,4 @@
-"""The story and the figures of OpenDSS's verdict on anybody's setpoints."""
+"""The text and the figures of OpenDSS's verdict on anybody's setpoints."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from dss_opf.problem.violation import Violation
 from dss_opf.report import maps, profiles, words
-from dss_opf.report.content import Story, Table, count
+from dss_opf.report.content import ReportText, TextTable, count
 from dss_opf.report.files import COMMON_FILES, Content, held_inputs, write_files
 from dss_opf.report.folder import OutputFolder
 from dss_opf.report.geometry import Geometry
@@ -21,7 +21,7 @@ from dss_opf.studies.review import Review
 FILES = (*COMMON_FILES, "violations.csv")
 
 
-def story(review: Review) -> Story:
+def report_text(review: Review) -> ReportText:
     """Whether the setpoints pass, and each reason why not."""
     study = review._study
     objective = f"Objective: {study.objective} ({review._problem.objective.unit})"
@@ -39,12 +39,12 @@ def story(review: Review) -> Story:
         words.agreement(review.max_voltage_error_pu),
         words.overloading(review.overloads, study.ratings),
     ]
-    return Story(
+    return ReportText(
         f"Validation of setpoints on {review.feeder.name}",
         review.passed,
         headline,
         sentences,
-        Table("", ("", "In OpenDSS"), "lr", state_rows(review, objective), terminal_rows=99),
+        TextTable("", ("", "In OpenDSS"), "lr", state_rows(review, objective), terminal_rows=99),
         [
             *words.violation_tables(review.violations, "violations.csv"),
             words.overload_table(review.overloads),
@@ -72,7 +72,7 @@ def write(review: Review, directory: Path) -> Path:
     files: dict[str, Content] = {
         "summary.json": summary,
         "violations.csv": pd.DataFrame(map(vars, review.violations), columns=columns),
-        "report.html": page(story(review), figures(review), summary),
+        "report.html": page(report_text(review), figures(review), summary),
     }
     keep = folder.files() if held_inputs(folder, review._files) else []
     return write_files(folder, files, keep, [*review._files, *review.feeder.script.files])

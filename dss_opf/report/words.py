@@ -10,7 +10,7 @@ from dss_opf.network.discrete import DISCRETE
 from dss_opf.problem.limits import LIMIT_KINDS
 from dss_opf.problem.study import Study
 from dss_opf.problem.violation import Violation
-from dss_opf.report.content import PAGE_ROWS, Table, at_most_percent, count, joined, number
+from dss_opf.report.content import PAGE_ROWS, TextTable, at_most_percent, count, joined, number
 
 LIMITS = {kind: limit.wording for kind, limit in LIMIT_KINDS.items()}
 KINDS = {
@@ -162,7 +162,7 @@ def worst_limits(violations: Sequence[Violation]) -> list[str]:
     return sentences
 
 
-def violation_tables(violations: Sequence[Violation], file: str) -> list[Table]:
+def violation_tables(violations: Sequence[Violation], file: str) -> list[TextTable]:
     """What OpenDSS does not confirm: faults of the setpoints, then each place's worst limit."""
     faults = [violation for violation in violations if violation.kind not in LIMITS]
     worst: dict[tuple[str, str], Violation] = {}
@@ -182,8 +182,10 @@ def violation_tables(violations: Sequence[Violation], file: str) -> list[Table]:
     ]
     header = ("Where", "What", "Value", "Limit", "Past it by")
     return [
-        Table("Faults", [""], "l", [[f.message] for f in faults[:PAGE_ROWS]], len(faults), file),
-        Table("Places where a limit is not met", header, "llrrr", rows, len(worst), file),
+        TextTable(
+            "Faults", [""], "l", [[f.message] for f in faults[:PAGE_ROWS]], len(faults), file
+        ),
+        TextTable("Places where a limit is not met", header, "llrrr", rows, len(worst), file),
     ]
 
 
@@ -201,7 +203,7 @@ def overloading(overloads: Sequence[Violation], ratings: str) -> str:
     )
 
 
-def overload_table(overloads: Sequence[Violation]) -> Table:
+def overload_table(overloads: Sequence[Violation]) -> TextTable:
     """The branches above their normal ratings, for the page."""
     rows = [[overload.message] for overload in overloads[:PAGE_ROWS]]
-    return Table("Overloads", [""], "l", rows, len(overloads), "summary.json", terminal_rows=0)
+    return TextTable("Overloads", [""], "l", rows, len(overloads), "summary.json", terminal_rows=0)

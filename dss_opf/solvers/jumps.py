@@ -60,7 +60,7 @@ def solve_around_jumps(models: list[Model], solve: Solver, clearance_pu: float =
     """
     if not any(jumping(model.problem).any() for model in models):
         return solve(models, None)
-    steps = [_Step(model, clearance_pu) for model in models]
+    steps = [_Margins(model, clearance_pu) for model in models]
     tried: list[tuple[int, float, Schedule]] = []
 
     def attempt(share: float, last: Schedule | None) -> tuple[Schedule, list[bool]]:
@@ -92,7 +92,7 @@ def solve_around_jumps(models: list[Model], solve: Solver, clearance_pu: float =
     return min(tried, key=lambda each: each[:2])[2]
 
 
-class _Step:
+class _Margins:
     """One step's problem without its jumps at the limits, and the margins found so far."""
 
     def __init__(self, model: Model, clearance_pu: float) -> None:

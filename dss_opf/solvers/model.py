@@ -85,13 +85,13 @@ class Model:
 
     @classmethod
     def of(cls, problem: Problem) -> Model:
-        """The model, with every dial where it stands."""
-        positions = problem.positions(dial.position for dial in problem.dials)
-        grid = Grid.of(problem.network, problem.dial_elements).at(positions)
+        """The model, with every variable where it stands."""
+        positions = problem.positions(variable.position for variable in problem.integers)
+        grid = Grid.of(problem.network, problem.discrete_elements).at(positions)
         return cls(problem, grid, LimitRows.of(problem.limits, grid), positions)
 
     def at(self, positions: Mapping[str, int]) -> Model:
-        """The model with the dials' elements at other positions."""
+        """The model with the discrete controls at other positions."""
         if positions == self.positions:
             return self
         grid, limits = self.grid.at(positions), self.problem.limits
@@ -132,8 +132,8 @@ class Model:
         return replace(self, problem=replace(self.problem, objective=objective))
 
     def pinned(self) -> Model:
-        """The model with its dials held where they are."""
-        return replace(self, problem=replace(self.problem, dials=()))
+        """The model with its integers held where they are."""
+        return replace(self, problem=replace(self.problem, integers=()))
 
     def with_units(self, units: Units) -> Model:
         """The model with other ranges for its units."""

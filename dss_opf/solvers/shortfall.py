@@ -11,7 +11,7 @@ from numpy import ndarray
 from dss_opf.errors import NoPowerFlow
 from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.continuous.local import DENSE_VARIABLES, WEIGHTS, solve_local
-from dss_opf.solvers.integer.expansion import DialExpansion
+from dss_opf.solvers.integer.expansion import IntegerExpansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Solution, violation
 
@@ -30,8 +30,8 @@ LAST_PART = 0.25
 def exhausted(model: Model, solution: Solution) -> list[tuple[str, str]]:
     """The controls that would ease the broken limits but can go no further, and their limits."""
     model, point = model.at(solution.positions), solution.point
-    units, dials = model.problem.units, model.problem.dials
-    expansion = (DialExpansion if dials else Expansion)(model, point)
+    units, integers = model.problem.units, model.problem.integers
+    expansion = (IntegerExpansion if integers else Expansion)(model, point)
     broken = (point.excess > FEASIBLE) * 1.0
     adjoint = -expansion.factors.solve(broken @ expansion.rows_v, trans="T")
     helps = -(adjoint @ expansion.columns + broken @ expansion.rows_x)
@@ -52,12 +52,12 @@ def exhausted(model: Model, solution: Solution) -> list[tuple[str, str]]:
         side = f"{'highest' if helps[row] > 0 else 'lowest'} {('kW', 'kvar')[row % 2]}"
         limit = "kVA rating" if on_circle[row] else side if outwards[row] else "power factor limit"
         found.append((abs(helps[row]), units.element[row // 2], limit))
-    for dial, position, slope in zip(
-        dials, model.problem.setting(solution.positions), helps[count:], strict=True
+    for variable, position, slope in zip(
+        integers, model.problem.setting(solution.positions), helps[count:], strict=True
     ):
-        if position == (dial.high if slope > 0 else dial.low):
+        if position == (variable.high if slope > 0 else variable.low):
             limit = f"{'highest' if slope > 0 else 'lowest'} position"
-            found += [(abs(slope), name, limit) for name in dial.elements]
+            found += [(abs(slope), name, limit) for name in variable.elements]
     least = HELPFUL * max((effect for effect, _, _ in found), default=0)
     named: dict[str, str] = {}
     for effect, name, limit in sorted(found, reverse=True):

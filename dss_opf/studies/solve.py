@@ -35,7 +35,7 @@ def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
         plan.proof,
         failure * (not validation.passed),
         agreed=not trial.faults,
-        has_positions=bool(problem.dials),
+        has_positions=bool(problem.integers),
         goal=study.gap,
         negligible=problem.negligible,
     )

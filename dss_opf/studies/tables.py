@@ -61,14 +61,14 @@ def branch_table(feeder: Feeder, before: Reading, after: Reading) -> pd.DataFram
 
 def control_table(problem: Problem, setpoints: Setpoints) -> pd.DataFrame:
     """The setpoints, each beside where it was and the range that it had."""
-    units, adjustable = problem.units, problem.network.adjustable
+    units, discrete = problem.units, problem.network.discrete
     ranges = ("kw_min", "kw_max", "kvar_min", "kvar_max", "kva")
     powers = {"before_kw": units.kw, "before_kvar": units.kvar}
-    dials = pd.DataFrame(
-        [(adjustable[n].position, d.low, d.high) for d in problem.dials for n in d.elements],
+    integers = pd.DataFrame(
+        [(discrete[n].position, d.low, d.high) for d in problem.integers for n in d.elements],
         columns=["before_position", "position_min", "position_max"],
         dtype="Int64",
     )
-    dials.index += len(units)
+    integers.index += len(units)
     limits = pd.DataFrame({**powers, **{name: getattr(units, name) for name in ranges}})
-    return setpoints.to_frame().join(limits).join(dials)
+    return setpoints.to_frame().join(limits).join(integers)

@@ -23,7 +23,7 @@ _STATISTIC = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """A header with its units, the rows below it, and what else the sheet says."""
 
     header: list[str]
@@ -128,7 +128,7 @@ def _under_merged_cells(header: list[str], row: list[str]) -> bool:
     return spans and repeats and not row[0] and _is_words(row)
 
 
-def arrange(rows: Iterable[Row], header_line: int, timed: bool) -> Layout:
+def arrange(rows: Iterable[Row], header_line: int, timed: bool) -> TableLayout:
     """Split a sheet at its header."""
     header: list[str] = []
     body, remarks = [], []
@@ -142,7 +142,9 @@ def arrange(rows: Iterable[Row], header_line: int, timed: bool) -> Layout:
     return below_header(header or [""] * len(body[0][1]), body, remarks, timed)
 
 
-def below_header(header: list[str], body: list[Row], remarks: list[str], timed: bool) -> Layout:
+def below_header(
+    header: list[str], body: list[Row], remarks: list[str], timed: bool
+) -> TableLayout:
     """Take units into the header, and set totals and closing remarks aside."""
     count = _continuations(header, [row for _, row in body[:2]])
     for _, row in body[:count]:
@@ -166,7 +168,7 @@ def below_header(header: list[str], body: list[Row], remarks: list[str], timed: 
     totals = dict(_totals(header, body, first))
     if timed and first and (dates.kind_of(first[0]) or names_a_time(header[0])):
         totals = dict(_without_a_time(body)) | totals
-    return Layout(
+    return TableLayout(
         header, [row for row in body if row[0] not in totals], remarks, [*totals.values()]
     )
 

@@ -15,7 +15,7 @@ from dss_opf import text
 from dss_opf.errors import InputError, did_you_mean, listing
 from dss_opf.notes import Caveat
 from dss_opf.tables import dates, layout, numbers, sources
-from dss_opf.tables.layout import Layout
+from dss_opf.tables.layout import TableLayout
 from dss_opf.tables.sources import Row
 from dss_opf.tables.table import Table, header_key
 
@@ -61,7 +61,7 @@ def read_table(
 
 def _from_text(
     content: str, table: Table, expected: Sequence[str], timed: bool
-) -> tuple[str, Layout]:
+) -> tuple[str, TableLayout]:
     keys, heads = {*map(header_key, expected)}, {}
     if content.startswith(_OMIE_TITLE):
         content = content.replace(_OMIE_TITLE, _OMIE_HEADER)
@@ -83,7 +83,7 @@ def _from_text(
 
 def _from_sheets(
     sheets: dict[str, list[Row]], table: Table, expected: Sequence[str], timed: bool
-) -> Layout:
+) -> TableLayout:
     """The one sheet with such a table, or all of them where they continue each other."""
     keys = {*map(header_key, expected)}
     found = {
@@ -123,7 +123,7 @@ def _no_header(table: Table, heads: Collection[list[Row]], expected: Sequence[st
     )
 
 
-def _from_frame(frame: pd.DataFrame, mark: str, timed: bool) -> Layout:
+def _from_frame(frame: pd.DataFrame, mark: str, timed: bool) -> TableLayout:
     """A DataFrame as text, with any index but row numbers as its first columns."""
     parts = [
         (label, values)
@@ -155,7 +155,7 @@ def _from_frame(frame: pd.DataFrame, mark: str, timed: bool) -> Layout:
     return layout.below_header(header, list(rows), [], timed)
 
 
-def _filled(table: Table, found: Layout, expected: Sequence[str]) -> Table:
+def _filled(table: Table, found: TableLayout, expected: Sequence[str]) -> Table:
     """The table with its columns, each under its normal name."""
     header, lines = found.header, [line for line, _ in found.rows]
     table = replace(table, lines=lines, remarks=found.remarks)

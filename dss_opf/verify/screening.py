@@ -25,9 +25,9 @@ def applicable(network: Network, setpoints: Setpoints) -> tuple[ndarray, list[Vi
     legs = np.bincount(network.legs.device)
     rows = zip(setpoints.element, setpoints.position, setpoints.leg, strict=True)
     for row, (name, position, leg) in enumerate(rows):
-        device, control = network.device_row.get(name), network.adjustable.get(name)
+        device, control = network.device_row.get(name), network.discrete.get(name)
         if device is None and control is None:
-            hint = did_you_mean(name, [*network.device_row, *network.adjustable])
+            hint = did_you_mean(name, [*network.device_row, *network.discrete])
             message = f"is no device, tap or capacitor in service on this feeder.{hint}"
             found[row] = fault("unknown_element", name, message)
         elif (control is None) != np.isnan(position):
@@ -75,16 +75,16 @@ def beyond_reach(problem: Problem, setpoints: Setpoints) -> list[Violation]:
     """Setpoints that a device cannot deliver, or that the study does not allow."""
     powers, positions = setpoints.powers, setpoints.positions
     rows = unit_rows(problem.units, powers)
-    free = {name for name in positions if not problem.network.adjustable[name].locked}
-    excluded = [*powers.element[rows < 0], *(free - set(problem.dial_elements))]
+    free = {name for name in positions if not problem.network.discrete[name].locked}
+    excluded = [*powers.element[rows < 0], *(free - set(problem.discrete_elements))]
     found = [
         fault("excluded", name, "has a setpoint, but the study excludes it.") for name in excluded
     ]
     # An element without a row is judged as it stands.
-    for dial in problem.dials:
-        stands = [positions.get(n, problem.network.adjustable[n].position) for n in dial.elements]
-        allowed = min(max(stands[0], dial.low), dial.high)
-        for name, position in zip(dial.elements, stands, strict=True):
+    for variable in problem.integers:
+        stands = [positions.get(n, problem.network.discrete[n].position) for n in variable.elements]
+        allowed = min(max(stands[0], variable.low), variable.high)
+        for name, position in zip(variable.elements, stands, strict=True):
             if position != allowed:
                 message = (
                     f"is at position {position}, where the study's range or gang asks {allowed}."

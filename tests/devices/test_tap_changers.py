@@ -119,7 +119,7 @@ def test_losses_in_a_shunt_are_told_apart(write):
 )
 def test_the_positions_are_the_tap_changers_own(write, changer, ratios):
     path = write(FEEDER.format(f"{TRANSFORMER} wdg=2 {changer}"))
-    tap = dss_opf.read(path).network.adjustable["transformer.t"]
+    tap = dss_opf.read(path).network.discrete["transformer.t"]
     assert [tap.ratio_at(at) for at in range(tap.low, tap.high + 1)] == pytest.approx(ratios)
 
 

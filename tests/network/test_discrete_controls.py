@@ -35,7 +35,7 @@ def matrix(dss, element):
 )
 def test_a_tap_at_other_positions(write, settings):
     path = write(FEEDER.format(f"Transformer.t {settings}"))
-    tap = dss_opf.read(path).network.adjustable["transformer.t"]
+    tap = dss_opf.read(path).network.discrete["transformer.t"]
     for position in (tap.low, 1, tap.high):
         edit = f"Edit Transformer.t wdg={tap.winding} tap={tap.ratio_at(position)}"
         expected = matrix(plain.solved(path, f"Set ControlMode=off\n{edit}"), "transformer.t")
@@ -46,14 +46,14 @@ def test_a_tap_at_other_positions(write, settings):
 def test_positions_are_those_of_a_regcontrol(write, position):
     regulator = f"Transformer.t buses=[a b] {TWO}\nNew RegControl.r transformer=t winding=2"
     path = write(FEEDER.format(f"{regulator} tapnum={position}") + "Set ControlMode=off")
-    assert dss_opf.read(path).network.adjustable["transformer.t"].position == position
+    assert dss_opf.read(path).network.discrete["transformer.t"].position == position
 
 
 @pytest.mark.parametrize("connection", ["wye", "delta"])
 def test_a_capacitor_at_each_step(write, connection):
     bank = f"Capacitor.c bus1=a kv=12.47 conn={connection} numsteps=3 kvar=[100 200 300]"
     path = write(FEEDER.format(f"{bank} states=[1 0 0]"))
-    found = dss_opf.read(path).network.adjustable["capacitor.c"]
+    found = dss_opf.read(path).network.discrete["capacitor.c"]
     assert found.position == 1
     for position, states in enumerate(["0 0 0", "1 0 0", "1 1 0", "1 1 1"]):
         dss = plain.solved(path, f"Edit Capacitor.c states=[{states}]")

@@ -95,7 +95,7 @@ def test_a_year_of_minutes_is_small_and_keeps_its_one_bad_minute(opened, hours, 
     steps.loc[333_333, ["vmax_pu", "passed"]] = 1.25, False
     long = replace(hours, steps=steps, storage=year(hours.storage), positions=year(hours.positions))
     monkeypatch.setattr(type(long), "step_hours", 1 / 60)
-    report = page_of(series_report.story(long), series_report.figures(long), long.summary())
+    report = page_of(series_report.report_text(long), series_report.figures(long), long.summary())
     page, drawn = opened(SimpleNamespace(write=lambda to: write_files(to, {"report.html": report})))
     assert drawn == {*SERIES, "days"}
     times, volts = page.evaluate("""() => {

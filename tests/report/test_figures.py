@@ -13,7 +13,7 @@ from dss_opf.report import series_figures, solve_report, words
 from dss_opf.report.content import at_most_percent
 from dss_opf.report.csv_text import csv_bytes
 from dss_opf.report.plots import DIVERGING, thinned
-from dss_opf.report.time_axis import MOST_STRETCHES, Timeline, extremes
+from dss_opf.report.time_axis import MOST_STRETCHES, TimeAxis, extremes
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +100,7 @@ def test_a_long_run_is_summed_by_day_and_opens_on_its_failed_step():
     columns |= {f"before_{name}": value for name, value in columns.items()}
     steps = pd.DataFrame({**columns, "passed": True}, index=range(30 * 96))
     steps.loc[20 * 96, ["vmin_pu", "passed"]] = 0.9, False
-    time = Timeline(steps, 0.25)
+    time = TimeAxis(steps, 0.25)
     assert len(time.week) == 7 * 96
     assert 20 * 96 in time.week
     figure = series_figures.days(time, 0.95, 1.05)

@@ -12,10 +12,10 @@ from dss_opf.opendss.run.replay import open_replay
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.study import Study
 from dss_opf.solvers.bound import prove, prove_infeasible
-from dss_opf.solvers.bound.definite import Curvature
+from dss_opf.solvers.bound.definite import KKTMatrix
 from dss_opf.solvers.bound.devices import fixed_leg_falls, least_in_disc, least_of_powers
 from dss_opf.solvers.bound.lagrangian import Lagrangian
-from dss_opf.solvers.bound.multipliers import estimated_ladder
+from dss_opf.solvers.bound.multipliers import estimated_epsilons
 from dss_opf.solvers.continuous.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
@@ -133,8 +133,8 @@ def test_the_pivots_count_what_dense_eigenvalues_count(write, seed):
     dv, j = dv @ np.linalg.inv(j), np.eye(len(j))
     cross = lagrangian.price[:, None] * (a @ dv)
     hessian = dv.conj().T @ lagrangian.form.toarray() @ dv + (cross + cross.conj().T) / 2
-    seen, curvature = set(), Curvature(lagrangian)
-    for epsilon in estimated_ladder(lagrangian, box, 10.0)[2:28]:
+    seen, curvature = set(), KKTMatrix(lagrangian)
+    for epsilon in estimated_epsilons(lagrangian, box, 10.0)[2:28]:
         convex = curvature.test(epsilon)
         assert (convex is not None) == (np.linalg.eigvalsh(hessian + np.diag(epsilon))[0] > 0)
         seen.add(convex is not None)
@@ -146,7 +146,7 @@ def test_the_pivots_count_what_dense_eigenvalues_count(write, seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_load_falls_no_further_than_claimed_anywhere_on_its_curve(write, seed):
     lagrangian, box = lagrangian_of(write, seed)
-    problem, epsilon = lagrangian.model.problem, estimated_ladder(lagrangian, box, 10.0)[16]
+    problem, epsilon = lagrangian.model.problem, estimated_epsilons(lagrangian, box, 10.0)[16]
     loading, (price, kappa) = (
         problem.loading(lagrangian.point.kva),
         lagrangian.device_terms(epsilon),

@@ -10,7 +10,7 @@ from dss_opf.problem.study import Study
 from dss_opf.solvers.continuous import local
 from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.continuous.programs import SparseProgram
-from dss_opf.solvers.integer.expansion import DialExpansion
+from dss_opf.solvers.integer.expansion import IntegerExpansion
 from dss_opf.solvers.model import Model
 from tests.plain_opendss import TIGHT, Plain
 from tests.small import regulated, stressed, sunny
@@ -43,7 +43,7 @@ def test_the_quadratic_model_matches_finite_differences(write, objective):
 def test_derivatives_by_position_match_moving_the_taps(write):
     model = model_of(write(regulated()), control="taps", ratings="normal")
     point = model.evaluate(model.problem.start_kva)
-    expansion = DialExpansion(model, point)
+    expansion = IntegerExpansion(model, point)
     program = SparseProgram(expansion, expansion.curvature(np.zeros(len(point.excess))))
     move = np.array([0.02, -0.01])
     up, down = (

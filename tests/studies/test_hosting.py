@@ -10,7 +10,7 @@ import pytest
 import dss_models
 import dss_opf
 from dss_opf.cli.main import main
-from dss_opf.report.hosting_report import story
+from dss_opf.report.hosting_report import report_text
 from tests import plain_opendss as plain
 from validation.feeders import CASES
 
@@ -302,19 +302,19 @@ def test_every_stage_counts_its_progress_and_overloads_head_the_verdict(feeder):
     counted = {stage.partition(",")[0] for stage, _, total in told if total}
     assert {"export limits without control", "export limits with control"} <= counted
     assert room.capacity.loading.max() > 1
-    assert "--ratings normal" in story(room).headline
+    assert "--ratings normal" in report_text(room).headline
     rated = dss_opf.hosting(feeder, at="a,b", control="none", ratings="normal")
-    assert "--ratings" not in story(rated).headline
+    assert "--ratings" not in report_text(rated).headline
 
 
 def test_a_table_is_not_cut_short_by_one_row(feeder):
     room = dss_opf.hosting(feeder, at="a,b", control="none", vmax=0.96)
     assert not room.capacity.kw.any()
-    assert "1 more" not in str(story(room))
+    assert "1 more" not in str(report_text(room))
 
 
 @pytest.mark.parametrize("amps", [1, 100])
 def test_an_overload_that_is_there_already_is_told_apart(write, amps):
     feeder = write(FEEDER.format(f"Edit Line.a normamps={amps}"))
-    headline = story(dss_opf.hosting(feeder, at="a", control="none")).headline
+    headline = report_text(dss_opf.hosting(feeder, at="a", control="none")).headline
     assert ("even without new PV" in headline) == (amps == 1)

@@ -90,13 +90,13 @@ def test_plain_opendss_reaches_the_validated_state(write, case):
     assert result.validation.violations == ()
     assert result.validation.max_voltage_error_pu < 1e-6
 
-    dss = plain(path, result.script_lines)
+    dss = plain(path, result.script.splitlines())
     assert dss.Solution.ControlMode() == 0
     theirs = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
     network = feeder.network
     names = zip(network.buses.name[network.nodes.bus], network.nodes.number, strict=True)
     expected = [theirs[f"{bus}.{node}"] for bus, node in names]
-    assert np.abs(result.reading.v_pu) == pytest.approx(expected, abs=1e-7)
+    assert result.voltages.opendss_v_pu.to_numpy() == pytest.approx(expected, abs=1e-7)
     before = plain(path, ["Set MaxControlIter=200 MaxIterations=200"])
     part = slice(0, 2) if reacting in network.device_row else slice(2, None)
     assert state(dss, reacting)[part] != pytest.approx(state(before, reacting)[part], rel=1e-3)

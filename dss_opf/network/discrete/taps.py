@@ -175,7 +175,7 @@ class Tap(DiscreteControl):
                     low,
                     high,
                     steps,
-                    # The middle of the range, or the tap above it: an odd number of steps misses it.
+                    # The middle of the range, or the tap above it if the steps are odd in number.
                     (low + high) / 2 + steps % 2 * (high - low) / steps / 2,
                     regulated=name in free,
                     frozen=name in free and not free[name],

@@ -39,7 +39,7 @@ class _Winding(NamedTuple):
     level_kv: float
 
 
-class _Buses:
+class _BusBases:
     """The solved circuit's buses, with line-to-line bases, 0 where there is none."""
 
     def __init__(self, dss: Any) -> None:
@@ -94,7 +94,7 @@ def mend_bases(dss: Any, script: Script) -> tuple[list[str], list[str]]:
     """Commands that give a solved circuit's energised buses their right bases, and notes."""
     if script.facts.lists_bases and _look_right(dss):
         return [], []
-    buses = _Buses(dss)
+    buses = _BusBases(dss)
     zone, neighbours, ties = _zones(buses)
     levels = _zone_levels(buses, zone)
     # An island that only current sources feed has the level of the zone that it was parted from.
@@ -168,7 +168,7 @@ def _source_level_kv(source: Any) -> float:
     return source.BasekV() * SQRT3 / (2 * np.sin(np.pi / phases) if phases > 1 else 1)
 
 
-def _zones(buses: _Buses) -> tuple[np.ndarray, _Joints, _Joints]:
+def _zones(buses: _BusBases) -> tuple[np.ndarray, _Joints, _Joints]:
     """Label the groups of buses that phase conductors join; list other joints, and open ones."""
     joined: _Joints = []
     others: _Joints = []
@@ -192,7 +192,7 @@ def _is_open(dss: Any) -> bool:
     )
 
 
-def _transformers(buses: _Buses) -> Iterator[list[_Winding]]:
+def _transformers(buses: _BusBases) -> Iterator[list[_Winding]]:
     dss = buses.dss
     for class_name in ("transformer", "autotrans"):
         for nodes in buses.terminals(class_name):
@@ -213,7 +213,7 @@ def _transformers(buses: _Buses) -> Iterator[list[_Winding]]:
             ]
 
 
-def _zone_levels(buses: _Buses, zone: np.ndarray) -> dict[int, float | None]:
+def _zone_levels(buses: _BusBases, zone: np.ndarray) -> dict[int, float | None]:
     """Each zone's line-to-line kV, from what feeds it; None where the nameplates disagree."""
     attached = defaultdict(list)
     for windings in _transformers(buses):
@@ -248,7 +248,7 @@ def _nearest(level_kv: float, bases_kv: list[float], margin: float) -> float | N
     return min(close, key=lambda kv: abs(kv - level_kv), default=None)
 
 
-def _fits_better(buses: _Buses, bus: int, base_kv: float, other_kv: float) -> bool:
+def _fits_better(buses: _BusBases, bus: int, base_kv: float, other_kv: float) -> bool:
     v_kv = buses.highest_v[bus] * SQRT3 / 1000
     return bool(abs(v_kv / base_kv - 1) < abs(v_kv / other_kv - 1))
 
@@ -261,12 +261,12 @@ def _lend_to_neutral_buses(
 ) -> None:
     """A bus that only neutral conductors reach takes the base of a bus that they come from."""
     for ends in joints:
-        for lender, bus in (ends, ends[::-1]):
+        for known, bus in (ends, ends[::-1]):
             if not base_kv[bus] and zone[bus] not in levels:
-                base_kv[(zone == zone[bus]) & (base_kv == 0)] = base_kv[lender]
+                base_kv[(zone == zone[bus]) & (base_kv == 0)] = base_kv[known]
 
 
-def _notes(buses: _Buses, new_kv: np.ndarray, changed: np.ndarray) -> list[str]:
+def _notes(buses: _BusBases, new_kv: np.ndarray, changed: np.ndarray) -> list[str]:
     groups = defaultdict(list)
     for bus in changed:
         groups[f"{buses.base_kv[bus]:.4g}", f"{new_kv[bus]:.4g}"].append(buses.names[bus])

@@ -150,7 +150,7 @@ class Commands:
             lines += [f"Edit {word} %Pmpp=100 kvar=0"] * reset
             lines.append(f"Edit {word} {real} kvar={kvar:.15g}")
         for name, position in setpoints.positions.items():
-            lines += self._network.adjustable[name].commands(position)
+            lines += self._network.discrete[name].commands(position)
         return lines
 
 

@@ -20,7 +20,7 @@ from dss_opf.network.parts import Devices
 from dss_opf.network.profiles import nominal_kva
 from dss_opf.opendss.bulk import Elements, node_volts
 from dss_opf.opendss.read.branches import SOURCE_KINDS, read_sources
-from dss_opf.opendss.run.playback import Playback, Programme
+from dss_opf.opendss.run.playback import Playback, Simulation
 from dss_opf.opendss.run.process import remote
 from dss_opf.opendss.run.profiles import Profile
 from dss_opf.opendss.run.replay import Meter, Reading, loaded
@@ -48,7 +48,7 @@ class Forecast:
         dss, network = playback.dss, playback.network
         self._meter = Meter(dss, network, list(network.devices.name))
         self._sign = network.devices.sign
-        self._positions = [network.adjustable[name].position for name in tracked]
+        self._positions = [network.discrete[name].position for name in tracked]
         self._loads, self._load_rows = self._in_service("load")
         self._pv, self._pv_rows = pv, _ = self._in_service("pvsystem")
         self._generator_rows = np.flatnonzero(network.devices.kind == "generator")
@@ -101,7 +101,7 @@ class Forecast:
         network = replace(self._network, **changes) if changes else self._network
         kva = nominal_kva(network, before.v_pu, self._sign * before.delivered_kva)
         changes["devices"] = self._devices_at(kva.real, kva.imag)
-        live = playback.programme.live
+        live = playback.simulation.live
         return changes, before, playback.positions(self._tracked) if live else self._positions
 
     def _devices_at(self, kw: ndarray, kvar: ndarray) -> Devices:
@@ -145,15 +145,15 @@ def instants(forecast: Forecast, network: Network, steps: list[int]) -> list[Ins
 
 @contextmanager
 def _opened(
-    script: Script, network: Network, programme: Programme, tracked: list[str]
+    script: Script, network: Network, simulation: Simulation, tracked: list[str]
 ) -> Iterator[Forecast]:
     with loaded(script, network) as replay:
-        yield Forecast(Playback(replay, programme), tracked)
+        yield Forecast(Playback(replay, simulation), tracked)
 
 
 def open_forecast(
-    feeder: Feeder, programme: Programme, tracked: list[str]
+    feeder: Feeder, simulation: Simulation, tracked: list[str]
 ) -> AbstractContextManager[Forecast]:
     """A feeder's script, loaded afresh in the engine's process and ready for its first step."""
     script, network = feeder.script, feeder.network
-    return remote(Forecast, script.path, _opened, script, network, programme, tracked)
+    return remote(Forecast, script.path, _opened, script, network, simulation, tracked)

@@ -145,16 +145,16 @@ def reached(dss: Any, network: Network, elements: Collection[str]) -> Network:
     """
     taken, now = set(elements), branches.read_branches(dss)
     y_siemens = now.y_siemens.copy()
-    for name in taken & network.adjustable.keys():
-        row = network.adjustable[name].branch
+    for name in taken & network.discrete.keys():
+        row = network.discrete[name].branch
         span = slice(*now.y_start[row : row + 2])
         y_siemens[span] = network.branches.y_siemens[span]
-    standing = DiscreteReader(dss, now).where_they_stand(network.adjustable)
+    standing = DiscreteReader(dss, now).where_they_stand(network.discrete)
     return replace(
         network,
         branches=replace(network.branches, y_siemens=y_siemens),
         devices=_governed_now(dss, network, taken),
-        adjustable={n: own if n in taken else standing[n] for n, own in network.adjustable.items()},
+        discrete={n: own if n in taken else standing[n] for n, own in network.discrete.items()},
     )
 
 

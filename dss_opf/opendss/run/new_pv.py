@@ -54,7 +54,7 @@ def _size(kva: complex) -> str:
     )
 
 
-class Bench:
+class HostingCircuit:
     """A circuit with its controls held, in which new PV comes and goes."""
 
     def __init__(self, replay: Replay) -> None:
@@ -124,11 +124,11 @@ class Bench:
 
 
 @contextmanager
-def _opened(script: Script, network: Network) -> Iterator[Bench]:
+def _opened(script: Script, network: Network) -> Iterator[HostingCircuit]:
     with loaded(script, network) as replay:
-        yield Bench(replay)
+        yield HostingCircuit(replay)
 
 
-def open_bench(feeder: Feeder) -> AbstractContextManager[Bench]:
+def open_hosting_circuit(feeder: Feeder) -> AbstractContextManager[HostingCircuit]:
     """A feeder's script, loaded afresh in the engine's process."""
-    return remote(Bench, feeder.script.path, _opened, feeder.script, feeder.network)
+    return remote(HostingCircuit, feeder.script.path, _opened, feeder.script, feeder.network)

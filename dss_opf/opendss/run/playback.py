@@ -31,7 +31,7 @@ _CONTROLS_OFF = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Programme:
+class Simulation:
     """What OpenDSS is to play."""
 
     mode: str
@@ -55,8 +55,8 @@ class PlayedStep:
 class Playback:
     """A circuit that plays a step at a time. Steps count from 0, and `played` is the next one."""
 
-    def __init__(self, replay: Replay, programme: Programme) -> None:
-        self.replay, self.programme, self.network = replay, programme, replay.network
+    def __init__(self, replay: Replay, simulation: Simulation) -> None:
+        self.replay, self.simulation, self.network = replay, simulation, replay.network
         self.dss = dss = replay.circuit.dss
         self.played = 0
         self.unsettled = False  # whether the controls were still moving when the last step ended
@@ -65,12 +65,12 @@ class Playback:
         self._earlier: tuple[ndarray, tuple[ndarray, ndarray] | None] = np.zeros(0), None
         # `Set Mode` resets the controls, so what they have done is put back after it.
         restoring, off = restoring_commands(dss), dss.Solution.ControlMode() == _CONTROLS_OFF
-        mode = f"Set Mode={programme.mode} Number=1 StepSize={programme.step_s:.15g}s"
-        if programme.start_hour:
-            mode += f" {clock_options(programme.start_hour)}"
-        self.follow(programme.profiles)
+        mode = f"Set Mode={simulation.mode} Number=1 StepSize={simulation.step_s:.15g}s"
+        if simulation.start_hour:
+            mode += f" {clock_options(simulation.start_hour)}"
+        self.follow(simulation.profiles)
         replay.send([mode, *restoring])
-        if programme.live:
+        if simulation.live:
             replay.send([f"Set ControlMode={'off' if off else 'static'}"])
         else:
             replay.freeze()
@@ -79,12 +79,12 @@ class Playback:
         replay.circuit.run(f"Disable {for_dss(name)}" for name in recorders)
         pv = Elements(dss, "pvsystem")
         hysteresis = (pv.floats("%cutin") != pv.floats("%cutout")).any()
-        self._remembers = bool(programme.live or hysteresis or len(Elements(dss, "storage")))
+        self._remembers = bool(simulation.live or hysteresis or len(Elements(dss, "storage")))
 
     def follow(self, profiles: Mapping[str, Profile]) -> None:
         """Have some elements follow profiles in place of their shapes."""
         self.replay.send(
-            profile_commands(self.dss, profiles, self.programme.step_s, self.programme.start_hour)
+            profile_commands(self.dss, profiles, self.simulation.step_s, self.simulation.start_hour)
         )
 
     def seek(self, step: int) -> None:
@@ -102,7 +102,7 @@ class Playback:
     def set_clock(self, step: int) -> None:
         """Make a step the next one, whatever the circuit remembers."""
         hours, seconds = divmod(
-            3600 * self.programme.start_hour + step * self.programme.step_s, 3600
+            3600 * self.simulation.start_hour + step * self.simulation.step_s, 3600
         )
         self.dss.Solution.Hour(int(hours))
         self.dss.Solution.Seconds(seconds)
@@ -110,7 +110,7 @@ class Playback:
 
     def prepare(self, setpoints: Setpoints, stored_kwh: Mapping[str, float]) -> None:
         """Take over the elements that will get setpoints, and fill the batteries among them."""
-        if not self._prepared and self.programme.live:
+        if not self._prepared and self.simulation.live:
             self.replay.send(live.release_commands(self.dss, setpoints.element))
             self.replay.prepare(setpoints)
             # A stand-in needs its nodes before the first step, when the controls' state is read.
@@ -208,7 +208,7 @@ class Playback:
 
     def positions(self, names: list[str]) -> list[int]:
         """Where the named tap changers and capacitors are now."""
-        return DiscreteReader(self.dss).positions({n: self.network.adjustable[n] for n in names})
+        return DiscreteReader(self.dss).positions({n: self.network.discrete[n] for n in names})
 
     def reached(self, network: Network, setpoints: Setpoints) -> Network:
         """`network` with what the feeder's own controls have done to it."""
@@ -216,11 +216,11 @@ class Playback:
 
 
 @contextmanager
-def _opened(script: Script, network: Network, programme: Programme) -> Iterator[Playback]:
+def _opened(script: Script, network: Network, simulation: Simulation) -> Iterator[Playback]:
     with loaded(script, network) as replay:
-        yield Playback(replay, programme)
+        yield Playback(replay, simulation)
 
 
-def open_playback(feeder: Feeder, programme: Programme) -> AbstractContextManager[Playback]:
+def open_playback(feeder: Feeder, simulation: Simulation) -> AbstractContextManager[Playback]:
     """A feeder's script, loaded afresh in the engine's process and ready for its first step."""
-    return remote(Playback, feeder.script.path, _opened, feeder.script, feeder.network, programme)
+    return remote(Playback, feeder.script.path, _opened, feeder.script, feeder.network, simulation)

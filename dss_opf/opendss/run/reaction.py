@@ -56,11 +56,11 @@ def react_to_script(
     asked = asked.take(np.array([name not in reset for name in asked.element], bool))
     powers = asked.powers
     meter = Meter(dss, network, live.present_names(dss, powers.element, powers.leg))
-    adjustable = live.reached(dss, network, ()).adjustable
+    discrete = live.reached(dss, network, ()).discrete
     if converged:
         network = live.reached(dss, network, asked.element)
     reaction = Reaction(asked, network, meter.read(converged), controls, hunting)
-    return reaction, {name: adjustable[name].position for name in asked.positions}
+    return reaction, {name: discrete[name].position for name in asked.positions}
 
 
 def _settle(replay: Replay) -> tuple[bool, list[str], list[str]]:

@@ -108,8 +108,8 @@ def _positions(dss: Any, network: Network, script: Script) -> dict[str, float]:
     """The taps and capacitors that have moved. A tap may be between two positions."""
     positions: dict[str, float] = {}
     circuit = DiscreteReader(dss)
-    for name, now in circuit.where_they_stand(network.adjustable).items():
-        position = now.moved_to(network.adjustable[name], network.branches, circuit.branches)
+    for name, now in circuit.where_they_stand(network.discrete).items():
+        position = now.moved_to(network.discrete[name], network.branches, circuit.branches)
         if position is None:
             continue
         if np.isnan(position):

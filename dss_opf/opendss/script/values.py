@@ -44,7 +44,7 @@ _OPERANDS = (
 )
 
 
-class Reading(NamedTuple):
+class ParsedValue(NamedTuple):
     """What to send in place of a value (None: the value itself), and what to tell the user."""
 
     sent: str | None = None
@@ -53,7 +53,7 @@ class Reading(NamedTuple):
     doubtful: bool = False
 
 
-AS_WRITTEN = Reading()
+AS_WRITTEN = ParsedValue()
 
 
 @cache
@@ -95,7 +95,7 @@ def is_yes(value: str) -> bool:
     return value[:1].lower() in ("y", "t")
 
 
-def read(kind: str, name: str, value: str) -> Reading:
+def read(kind: str, name: str, value: str) -> ParsedValue:
     """Read a lower-case value as EPRI's engine does. The class `set` stands for the options."""
     if (kind, name) == ("storagecontroller", "modedischarge") and value[0] == "l":
         remark = (
@@ -112,12 +112,12 @@ def read(kind: str, name: str, value: str) -> Reading:
     if listed(BOOLEANS, kind, name):
         if value[0] in "ytnf" or value in ("0", "off"):
             return AS_WRITTEN
-        return Reading(None, "which OpenDSS reads as no. Write yes or no", True)
+        return ParsedValue(None, "which OpenDSS reads as no. Write yes or no", True)
     if name == "model" and kind in epri.MODELS:
         highest, other = epri.MODELS[kind]
         if number(value) < 0.5 or number(value) > highest + 0.5:
             remark = f"which a {kind} does not have. EPRI's OpenDSS reads it as model={other}"
-            return Reading(str(other), remark, other != 1)
+            return ParsedValue(str(other), remark, other != 1)
     if reading := _odd_number(kind, name, value):
         return reading
     if name in _BUSES and kind != "set":
@@ -125,25 +125,25 @@ def read(kind: str, name: str, value: str) -> Reading:
     return AS_WRITTEN if _TEXT.search(name) else _numbers(kind, name, value)
 
 
-def _odd_number(kind: str, name: str, value: str) -> Reading | None:
+def _odd_number(kind: str, name: str, value: str) -> ParsedValue | None:
     size = number(value)
     if size == 0 and (usual := epri.REACTANCE_FOR_ZERO.get(kind, {}).get(name)):
         remark = f"which EPRI's OpenDSS replaces by {usual}%. For no reactance, write 0.001"
-        return Reading(usual, remark, True)
+        return ParsedValue(usual, remark, True)
     if name == "pf" and abs(size) > 1:
-        return Reading(None, "but a power factor lies between -1 and 1", True)
+        return ParsedValue(None, "but a power factor lies between -1 and 1", True)
     if name == "length" and size < 0:
-        return Reading(None, "which makes its impedance negative", True)
+        return ParsedValue(None, "which makes its impedance negative", True)
     if name in COUNT_LIMITS and size % 1 > 0:
-        return Reading(None, "which is no whole number", True)
+        return ParsedValue(None, "which is no whole number", True)
     if name == "zipv":
         shares = [number(share) for share in entries(value)]
         if len(shares) >= 6 and any(abs(sum(shares[at : at + 3]) - 1) > 0.02 for at in (0, 3)):
-            return Reading(None, "but each three shares should add up to 1", True)
+            return ParsedValue(None, "but each three shares should add up to 1", True)
     return None
 
 
-def _one_of(options: epri.Choice, value: str) -> Reading:
+def _one_of(options: epri.Choice, value: str) -> ParsedValue:
     spellings = {start: words.split() for start, words in options.words.items()}
     every = [word for words in spellings.values() for word in words]
     meant = next((words for start, words in spellings.items() if re.match(start, value)), None)
@@ -152,7 +152,7 @@ def _one_of(options: epri.Choice, value: str) -> Reading:
             return AS_WRITTEN  # Our engine reports it.
         mistaken = any(word[0] == value[0] and len(word) >= len(value) for word in every)
         known = ", ".join(words[0] for words in spellings.values())
-        return Reading(
+        return ParsedValue(
             options.default if mistaken or not options.lenient else None,
             f"which EPRI's OpenDSS does not know and reads as {options.default}. "
             f"Write one of {known}",
@@ -162,41 +162,41 @@ def _one_of(options: epri.Choice, value: str) -> Reading:
     if value in meant or (begun and set(begun) <= set(meant) and len(value) >= options.letters):
         return AS_WRITTEN
     if value == "ncim":
-        return Reading(meant[0], f"but {epri.REASON}, so the normal method is used", True)
+        return ParsedValue(meant[0], f"but {epri.REASON}, so the normal method is used", True)
     remark = f"which is read by its first letters as {meant[0]}, as EPRI's OpenDSS does"
     spelt_out = value.replace("metre", "meter").startswith(
         tuple(word for word in meant if word not in ("m", "mi"))
     )
-    return Reading(meant[0], remark, not (spelt_out or begun))
+    return ParsedValue(meant[0], remark, not (spelt_out or begun))
 
 
-def _bus(value: str) -> Reading:
+def _bus(value: str) -> ParsedValue:
     for bus in entries(value):
         if not re.fullmatch(r"[^.]*(?:\.\d+)*\.?", bus):
             remark = "where OpenDSS takes what follows a dot for node numbers. Rename the bus"
-            return Reading(None, remark, True)
+            return ParsedValue(None, remark, True)
     return AS_WRITTEN
 
 
-def _numbers(kind: str, name: str, value: str) -> Reading:
+def _numbers(kind: str, name: str, value: str) -> ParsedValue:
     if listed(NUMBER_LISTS, kind, name):
         if re.search(r"(?:^|,)\s*,\s*[^\s,]", value) and name not in ("kvs", "kvas", "taps", "%rs"):
-            return Reading(None, "with no number between two commas. Add it", True)
+            return ParsedValue(None, "with no number between two commas. Add it", True)
         return AS_WRITTEN
     if not math.isnan(number(value)):
         return AS_WRITTEN
     if re.fullmatch(r"[-+]?(?:\.|\.?e[-+]?\d+)", value):
-        return Reading(None, "which OpenDSS reads as 0. Write the number in full", True)
+        return ParsedValue(None, "which OpenDSS reads as 0. Write the number in full", True)
     depth = 0
     for word in entries(value):
         operands = 0 if re.fullmatch(_NUMBER, word) else _OPERANDS.get(word)
         if operands is None:
             return AS_WRITTEN  # Our engine reports a word that is no number.
         if operands > depth:
-            return Reading(None, "a formula that lacks a number. Complete it", True)
+            return ParsedValue(None, "a formula that lacks a number. Complete it", True)
         depth += 1 - operands
     if depth != 1:
-        return Reading(None, "but it takes one number, and OpenDSS keeps only the last", True)
+        return ParsedValue(None, "but it takes one number, and OpenDSS keeps only the last", True)
     return AS_WRITTEN
 
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Timespan(NamedTuple):
     """The series that a coupling is made for."""
 
-    problem: Problem  # every step has its units and dials
+    problem: Problem  # every step has its units and integers
     study: Any
     steps: int
     hours: float  # that each lasts
@@ -77,11 +77,11 @@ class Window(ABC):
 
 
 class MoveLimits(NamedTuple):
-    """What it costs to move each dial over the steps of one plan, and how far it may move."""
+    """What it costs to move each variable over the steps of one plan, and how far it may move."""
 
     cost: ndarray  # for one position, in the objective's units at one step
     day: ndarray  # of each step, from 0
-    allowed: ndarray  # (days, dials)
+    allowed: ndarray  # (days, integers)
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,13 +41,13 @@ def _options() -> type[Options]:
 
 
 class Operations(Coupling):
-    """It carries how far each of the dials' elements has moved today."""
+    """It carries how far each of the discrete controls has moved today."""
 
     name, options = "operations", _options()
 
     @classmethod
     def of(cls, span: Timespan) -> Self | None:
-        kinds = map(kind_of, span.problem.dial_elements)
+        kinds = map(kind_of, span.problem.discrete_elements)
         return cls(span) if any(is_counted(span.study, kind) for kind in kinds) else None
 
     def _cost(self, element: str) -> float:
@@ -59,10 +59,10 @@ class Operations(Coupling):
 
     def _moved_today(self, state: ndarray, step: int) -> dict[str, int]:
         today = state * (self.span.day(step - 1) == self.span.day(step))
-        return dict(zip(self.span.problem.dial_elements, today.tolist(), strict=True))
+        return dict(zip(self.span.problem.discrete_elements, today.tolist(), strict=True))
 
     def start(self) -> ndarray:
-        return np.zeros(len(self.span.problem.dial_elements), int)
+        return np.zeros(len(self.span.problem.discrete_elements), int)
 
     def played(self, state: ndarray, step: Transition) -> tuple[ndarray, list[Violation]]:
         (before, after), moved, found = step.positions, [], []
@@ -74,11 +74,15 @@ class Operations(Coupling):
         return np.array(moved, int), found
 
     def move_limits(self, state: ndarray, first: int, count: int) -> MoveLimits:
-        span, dials, moved = self.span, self.span.problem.dials, self._moved_today(state, first)
+        span, integers, moved = (
+            self.span,
+            self.span.problem.integers,
+            self._moved_today(state, first),
+        )
         day = span.day(first + np.arange(count)) - span.day(first)
-        cost = [sum(map(self._cost, dial.elements)) / span.hours for dial in dials]
-        allowed = np.tile([float(self._most(d.elements[0])) for d in dials], (day[-1] + 1, 1))
-        allowed[0] -= [max(moved[name] for name in dial.elements) for dial in dials]
+        cost = [sum(map(self._cost, variable.elements)) / span.hours for variable in integers]
+        allowed = np.tile([float(self._most(d.elements[0])) for d in integers], (day[-1] + 1, 1))
+        allowed[0] -= [max(moved[name] for name in variable.elements) for variable in integers]
         return MoveLimits(np.array(cost), day, np.maximum(allowed, 0.0))
 
     @classmethod

@@ -28,7 +28,7 @@ _COLUMNS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Convex:
+class ConvexForm:
     """A factorised K whose form is positive definite. B is the form's inverse, over dV."""
 
     factors: Factors
@@ -56,7 +56,7 @@ class Convex:
         return np.concatenate(parts)
 
 
-class Curvature:
+class KKTMatrix:
     """K for any ε and τ, with its rows swapped so that the admittances are the pivots."""
 
     def __init__(self, lagrangian: Lagrangian) -> None:
@@ -72,16 +72,16 @@ class Curvature:
             + second @ lagrangian.form @ first.T
             + second @ y.conj().T @ second.T
         ).tocsc()
-        self._lend, self._across = (second @ grid.legs_t).tocsc(), (grid.legs @ first.T).tocsc()
+        self._legs_t, self._across = (second @ grid.legs_t).tocsc(), (grid.legs @ first.T).tocsc()
         half_price = sparse.diags_array(lagrangian.price / 2)
         self._right = (half_price @ grid.legs @ first.T + grid.legs @ second.T).tocsc()
         self._left = (second @ grid.legs_t @ half_price.conj() + first @ grid.legs_t).tocsc()
 
-    def test(self, epsilon: ndarray, tau: ndarray | None = None) -> Convex | None:
+    def test(self, epsilon: ndarray, tau: ndarray | None = None) -> ConvexForm | None:
         """The factorisation, if it shows that the form is positive definite."""
         matrix = self._fixed - self._left @ (sparse.diags_array(1 / epsilon).tocsc() @ self._right)
         if tau is not None:
-            matrix = matrix - self._lend @ (sparse.diags_array(tau).tocsc() @ self._across)
+            matrix = matrix - self._legs_t @ (sparse.diags_array(tau).tocsc() @ self._across)
         try:
             factors = splu(
                 matrix.tocsc(),
@@ -109,4 +109,4 @@ class Curvature:
         right = matrix @ np.exp(1j * in_order)
         solved = factors.solve(right)
         error = np.abs(matrix @ solved - right).max() / (abs(matrix) @ np.abs(solved)).max()
-        return Convex(factors, self.place) if error < BACKWARD_ERROR else None
+        return ConvexForm(factors, self.place) if error < BACKWARD_ERROR else None

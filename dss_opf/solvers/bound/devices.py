@@ -54,9 +54,9 @@ def fixed_leg_falls(
             [part.reshape(len(leg), np.prod(part.shape[1:], dtype=int)) for part in parts]
         )
 
-    lent, here = 0 * rated if tau is None else tau[leg], np.abs(flow.u_pu[leg])
+    own_tau, here = 0 * rated if tau is None else tau[leg], np.abs(flow.u_pu[leg])
     own = np.column_stack(
-        [lent * here**2, -2 * lent * here * rated, (lent - kappa[leg]) * rated**2]
+        [own_tau * here**2, -2 * own_tau * here * rated, (own_tau - kappa[leg]) * rated**2]
     )
     powers = flat(exponents, doubled, np.tile([0.0, 1.0, 2.0], (len(leg), 1)))
     least = least_of_powers(flat(linear, square, own), powers, knots)

@@ -1,6 +1,6 @@
 """Choices of ε and τ, from tight to safe. Safe ones make the network's part convex.
 
-A ladder has a row for each rung. The choice decides only how tight the bound is.
+Each array of choices has a row for each level. The choice decides only how tight the bound is.
 """
 
 from __future__ import annotations
@@ -8,15 +8,15 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.solvers.bound.definite import Convex
+from dss_opf.solvers.bound.definite import ConvexForm
 from dss_opf.solvers.bound.devices import fixed_leg_falls, unit_falls
 from dss_opf.solvers.bound.lagrangian import Lagrangian
 
-# The share of the objective that each rung may add to the gap.
+# The share of the objective that each level may add to the gap.
 BUDGETS = 2e-7 * 2.0 ** np.arange(34)
 # The τ that a load may take, over its kVA and the price of power.
-LOANS = np.append(0, 0.02 * 2.0 ** np.arange(16))
-INTEREST = 1e-9 * 2.0 ** np.arange(26)
+TAU_SIZES = np.append(0, 0.02 * 2.0 ** np.arange(16))
+TAU_PRICES = 1e-9 * 2.0 ** np.arange(26)
 
 
 def _sizes(lagrangian: Lagrangian, box_pu: ndarray) -> tuple[ndarray, ndarray]:
@@ -33,49 +33,51 @@ def _sizes(lagrangian: Lagrangian, box_pu: ndarray) -> tuple[ndarray, ndarray]:
     return size_kva / size_kva.sum(), (size_kva * swing) ** 2 / w
 
 
-def estimated_ladder(lagrangian: Lagrangian, box_pu: ndarray, scale: float) -> ndarray:
-    """Each rung's budget, shared between the legs by their size."""
+def estimated_epsilons(lagrangian: Lagrangian, box_pu: ndarray, scale: float) -> ndarray:
+    """Each level's budget, shared between the legs by their size."""
     share, cost = _sizes(lagrangian, box_pu)
     return np.outer(scale * BUDGETS, share / cost)
 
 
-def measured_ladder(lagrangian: Lagrangian, box_pu: ndarray, scale: float) -> ndarray:
-    """On each rung, the largest ε that each device's share of the budget really buys.
+def measured_epsilons(lagrangian: Lagrangian, box_pu: ndarray, scale: float) -> ndarray:
+    """On each level, the largest ε that each device's share of the budget really buys.
 
     A device that is pressed against its limits, or has a curved cost, takes a large ε for free.
     """
     owner, legs = lagrangian.model.problem.leg_owners[0], lagrangian.model.problem.set_legs
     share, _ = _sizes(lagrangian, box_pu)
     share[legs] = np.bincount(owner[legs], share[legs])[owner[legs]]
-    tried = estimated_ladder(lagrangian, box_pu, scale)
+    tried = estimated_epsilons(lagrangian, box_pu, scale)
     costs = np.array([fixed_leg_falls(lagrangian, epsilon, box_pu) for epsilon in tried])
     costs[:, legs] = [unit_falls(lagrangian, epsilon, box_pu)[owner[legs]] for epsilon in tried]
     costs = np.maximum.accumulate(costs - costs[0])
-    rungs = [np.maximum((costs <= scale * budget * share).sum(axis=0) - 1, 0) for budget in BUDGETS]
-    return np.take_along_axis(tried, np.array(rungs), axis=0)
+    levels = [
+        np.maximum((costs <= scale * budget * share).sum(axis=0) - 1, 0) for budget in BUDGETS
+    ]
+    return np.take_along_axis(tried, np.array(levels), axis=0)
 
 
 def stiffened(lagrangian: Lagrangian, epsilon: ndarray, stiffness: float) -> ndarray:
-    """An ε that holds each load close to its curve. It pays only with a τ to refund its cost."""
+    """An ε that holds each load close to its curve. It pays only with a τ to offset its cost."""
     fixed, flow = lagrangian.model.problem.leg_owners[0] < 0, lagrangian.point.flow
     size_kva = np.abs(flow.power_kva)
     stiff = stiffness * np.abs(flow.u_pu) ** 2 / (size_kva + 1e-3 * size_kva.mean() + 1e-9)
     return np.where(fixed, np.maximum(epsilon, stiff), epsilon)
 
 
-def lending_ladder(
-    lagrangian: Lagrangian, convex: Convex, epsilon: ndarray, box_pu: ndarray, price: float
+def tau_choices(
+    lagrangian: Lagrangian, convex: ConvexForm, epsilon: ndarray, box_pu: ndarray, price: float
 ) -> ndarray:
-    """Choices of τ: curvature that the network lends to loads whose own terms are not convex.
+    """Choices of τ: curvature that is moved from the network to loads whose own terms are not convex.
 
-    On each rung a load takes what gains it more than it costs. The cost goes by how far its
-    voltage moves in the network's softest direction, and doubles from rung to rung.
+    On each level a load takes what gains it more than it costs. The cost goes by how far its
+    voltage moves in the network's softest direction, and doubles from level to level.
     """
     legs, flow = lagrangian.model.grid.legs, lagrangian.point.flow
     size_kva = np.abs(flow.power_kva) * (lagrangian.model.problem.leg_owners[0] < 0)
     softness = np.abs(legs @ convex.solve(legs.T @ (size_kva * flow.u_pu))) ** 2
     softness = softness / max(softness.max(), 1e-300) + 1e-3
-    tried = np.outer(LOANS * price, size_kva)
+    tried = np.outer(TAU_SIZES * price, size_kva)
     falls = np.array([fixed_leg_falls(lagrangian, epsilon, box_pu, tau) for tau in tried])
-    rungs = [(falls + rate * softness * tried).argmin(axis=0) for rate in INTEREST]
-    return np.vstack([np.take_along_axis(tried, np.array(rungs), axis=0), tried[:1]])
+    levels = [(falls + rate * softness * tried).argmin(axis=0) for rate in TAU_PRICES]
+    return np.vstack([np.take_along_axis(tried, np.array(levels), axis=0), tried[:1]])

@@ -11,15 +11,15 @@ from numpy import ndarray
 
 from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.problem.objectives import Objective, Terms
-from dss_opf.solvers.bound.definite import Convex, Curvature
+from dss_opf.solvers.bound.definite import ConvexForm, KKTMatrix
 from dss_opf.solvers.bound.devices import fixed_leg_falls, unit_falls
 from dss_opf.solvers.bound.lagrangian import Lagrangian
 from dss_opf.solvers.bound.multipliers import (
     BUDGETS,
-    estimated_ladder,
-    lending_ladder,
-    measured_ladder,
+    estimated_epsilons,
+    measured_epsilons,
     stiffened,
+    tau_choices,
 )
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point, Solution
@@ -154,20 +154,22 @@ def _lower_bound(
     if reason := _obstacle(model, point, box_pu):
         return Bound(None, reason)
 
-    curvature, best, level, idle = Curvature(lagrangian), -np.inf, 0, 0
+    curvature, best, level, idle = KKTMatrix(lagrangian), -np.inf, 0, 0
     for attempt, stiffness in enumerate(STIFFNESS):
         if not stiffness:
-            ladder = (measured_ladder if attempt else estimated_ladder)(lagrangian, box_pu, scale)
-            level = _lowest(curvature, ladder / SPARE, repeat(None), level - 4)
-        if level == len(ladder):
+            choices = (measured_epsilons if attempt else estimated_epsilons)(
+                lagrangian, box_pu, scale
+            )
+            level = _lowest(curvature, choices / SPARE, repeat(None), level - 4)
+        if level == len(choices):
             continue
-        epsilon, tau = ladder[level], None
+        epsilon, tau = choices[level], None
         if stiffness:
-            # More ε on the setpoints lets the network lend more, and a wide gap can afford it.
+            # More ε on the setpoints allows a larger τ, and a wide gap can afford it.
             affordable = np.searchsorted(scale * BUDGETS, SPEND * (ceiling - best)) * (attempt > 1)
-            rung = min(max(level + 1, int(affordable)), len(ladder) - 1)
-            epsilon = stiffened(lagrangian, ladder[rung], stiffness * price)
-            tau = _borrow(lagrangian, curvature, epsilon, box_pu, price)
+            higher = min(max(level + 1, int(affordable)), len(choices) - 1)
+            epsilon = stiffened(lagrangian, choices[higher], stiffness * price)
+            tau = _largest_tau(lagrangian, curvature, epsilon, box_pu, price)
         if (convex := curvature.test(epsilon, tau)) is None:
             continue
         # Tightening the boxes is dear, and the second attempt often does without it.
@@ -193,38 +195,38 @@ def _obstacle(model: Model, point: Point, box_pu: ndarray) -> str:
 
 
 def _lowest(
-    curvature: Curvature, epsilons: Iterable[ndarray], taus: Iterable[ndarray | None], guess: int
+    curvature: KKTMatrix, epsilons: Iterable[ndarray], taus: Iterable[ndarray | None], guess: int
 ) -> int:
-    """The lowest rung that is convex, or the number of rungs if none is."""
-    ladder = list(zip(epsilons, taus, strict=False))
-    rungs = len(ladder)
-    failed, level, stride = -1, min(max(guess, 0), rungs - 1), 2
-    while curvature.test(*ladder[level]) is None:
-        if level == rungs - 1:
-            return rungs
-        failed, level, stride = level, min(level + stride, rungs - 1), 2 * stride
+    """The lowest level that is convex, or the number of levels if none is."""
+    choices = list(zip(epsilons, taus, strict=False))
+    levels = len(choices)
+    failed, level, stride = -1, min(max(guess, 0), levels - 1), 2
+    while curvature.test(*choices[level]) is None:
+        if level == levels - 1:
+            return levels
+        failed, level, stride = level, min(level + stride, levels - 1), 2 * stride
     while level - failed > 1:
         middle = (level + failed) // 2
         failed, level = (
-            (middle, level) if curvature.test(*ladder[middle]) is None else (failed, middle)
+            (middle, level) if curvature.test(*choices[middle]) is None else (failed, middle)
         )
     return level
 
 
-def _borrow(
-    lagrangian: Lagrangian, curvature: Curvature, epsilon: ndarray, box_pu: ndarray, price: float
+def _largest_tau(
+    lagrangian: Lagrangian, curvature: KKTMatrix, epsilon: ndarray, box_pu: ndarray, price: float
 ) -> ndarray | None:
     """The most generous τ that leaves the network's part convex, with some to spare."""
     if (convex := curvature.test(epsilon)) is None:
         return None
-    ladder = lending_ladder(lagrangian, convex, epsilon, box_pu, price)
-    level = _lowest(curvature, repeat(epsilon / SPARE), SPARE * ladder, 0)
-    return ladder[level] if level < len(ladder) else None
+    choices = tau_choices(lagrangian, convex, epsilon, box_pu, price)
+    level = _lowest(curvature, repeat(epsilon / SPARE), SPARE * choices, 0)
+    return choices[level] if level < len(choices) else None
 
 
 def _shrink(
     lagrangian: Lagrangian,
-    convex: Convex,
+    convex: ConvexForm,
     epsilon: ndarray,
     tau: ndarray | None,
     box_pu: ndarray,
@@ -256,8 +258,10 @@ def _shrink(
     return bound, box_pu
 
 
-def _spread(lagrangian: Lagrangian, convex: Convex, falls: ndarray, negligible: float) -> ndarray:
-    """`Convex.spread` for the legs whose boxes matter, with a margin; infinite for the rest."""
+def _spread(
+    lagrangian: Lagrangian, convex: ConvexForm, falls: ndarray, negligible: float
+) -> ndarray:
+    """`ConvexForm.spread` for the legs whose boxes matter, with a margin; infinite for the rest."""
     model, row = lagrangian.model, lagrangian.model.problem.limits.leg_row
     order = np.argsort(np.abs(falls))
     order = order[np.cumsum(np.abs(falls[order])) >= negligible]

@@ -31,7 +31,9 @@ def try_other_settings(
     The bound is infinite if none of them can meet the limits, and None if some has no proof.
     """
     best, bounds, like = solution, [np.inf], solution
-    for setting in product(*(range(dial.low, dial.high + 1) for dial in model.problem.dials)):
+    for setting in product(
+        *(range(variable.low, variable.high + 1) for variable in model.problem.integers)
+    ):
         moved = model.at(model.problem.positions(setting))
         if moved.positions == solution.positions:
             continue

@@ -26,7 +26,7 @@ from dss_opf.solvers.point import Point
 
 
 @dataclass(frozen=True, eq=False)
-class Curvature:
+class Hessian:
     """The Hessian of the Lagrangian, in blocks over dV and x."""
 
     vv: Sparse
@@ -129,7 +129,7 @@ class Expansion:
         gradient = self.gradient_v + multipliers @ self.rows_v
         return -self.factors.solve(gradient, trans="T").view(complex)
 
-    def curvature(self, multipliers: ndarray) -> Curvature:
+    def curvature(self, multipliers: ndarray) -> Hessian:
         """The exact Hessian."""
         grid, rows, flow = self.model.grid, self.model.rows, self.point.flow
         u, s, slope = flow.u_pu, flow.power_kva, flow.slope_kva
@@ -152,15 +152,15 @@ class Expansion:
         cross = real_diagonal(np.zeros_like(u), -np.conj(k / u)) @ self.leg_power
         return self._with_own_terms(vv, grid.legs_real_t @ cross)
 
-    def safe_curvature(self) -> Curvature:
+    def safe_curvature(self) -> Hessian:
         """A Gauss-Newton stand-in that is never indefinite."""
         vv = (2 * self.loss_price) * self.model.grid.loss_form_real
         return self._with_own_terms(vv, sparse.csr_array((vv.shape[0], self.leg_power.shape[1])))
 
-    def _with_own_terms(self, vv: Sparse, vx: Sparse) -> Curvature:
+    def _with_own_terms(self, vv: Sparse, vx: Sparse) -> Hessian:
         objective = self.model.problem.objective
         if objective.source.weight.any():
             gradients = sparse.csr_array(self.source_gradients)
             vv = vv + gradients.T @ sparse.diags_array(2 * objective.source.weight[0]) @ gradients
         own = 2 * objective.units.weight.ravel() * self.model.scale_kva**2
-        return Curvature(vv, vx, sparse.diags_array(own))
+        return Hessian(vv, vx, sparse.diags_array(own))

@@ -28,7 +28,7 @@ ROW_SCALE = 100.0
 REGION_WEIGHT = 1e3
 
 
-class Program(Protocol):
+class QuadraticProgram(Protocol):
     """g, H and the chosen rows of R."""
 
     gradient: ndarray
@@ -46,7 +46,7 @@ class Program(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class QPSolution:
     """The minimiser, and the multipliers of the chosen rows and of the region's."""
 
     x: ndarray
@@ -56,13 +56,13 @@ class Answer:
 
 
 def minimise(
-    program: Program,
+    program: QuadraticProgram,
     offset: ndarray,
     region: Region,
     weight: float,
     tolerance: float,
-    warm: Answer | None = None,
-) -> Answer:
+    warm: QPSolution | None = None,
+) -> QPSolution:
     """Solve the program to within `tolerance`. `warm` holds the multipliers of a similar one.
 
     A start with small multipliers is quick if the rows can be met, and crawls if they cannot.
@@ -76,14 +76,14 @@ def minimise(
 
 
 def _iterate(
-    program: Program,
+    program: QuadraticProgram,
     offset: ndarray,
     region: Region,
     weight: float,
     tolerance: float,
-    warm: Answer | None,
+    warm: QPSolution | None,
     pessimistic: bool,
-) -> Answer:
+) -> QPSolution:
     """Mehrotra's predictor and corrector.
 
     Each row has a slack s with dual z, and an excess t with dual y = weight - z.
@@ -111,7 +111,7 @@ def _iterate(
     t[:] = s * z / y
     s += np.maximum(t - values - s, 0)
     x, moved, remaining = np.zeros(size), np.zeros(count), 1.0
-    nearest, best = np.inf, Answer(x, moved, np.zeros(len(cap) - count), False)
+    nearest, best = np.inf, QPSolution(x, moved, np.zeros(len(cap) - count), False)
 
     for iteration in range(MAX_ITERATIONS):
         at = x[index]
@@ -128,10 +128,10 @@ def _iterate(
         if gap < enough and np.abs(residual).max() < 1e-8:
             settled = np.abs(dual).max() < 1e-6 * (typical + z.max()) + enough
             if settled or remaining < 1e-12:
-                return Answer(x, ROW_SCALE * z[:count], z[count:].copy(), True)
+                return QPSolution(x, ROW_SCALE * z[:count], z[count:].copy(), True)
         if max(gap / enough, 1e8 * np.abs(residual).max()) < nearest:
             nearest = max(gap / enough, 1e8 * np.abs(residual).max())
-            best = Answer(x, ROW_SCALE * z[:count], z[count:].copy(), nearest < NEAR_ENOUGH)
+            best = QPSolution(x, ROW_SCALE * z[:count], z[count:].copy(), nearest < NEAR_ENOUGH)
         elif nearest < NEAR_ENOUGH:
             break  # Rounding in the factorisation has taken over.
         if (

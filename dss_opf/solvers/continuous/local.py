@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import NoPowerFlow
-from dss_opf.solvers.continuous.expansion import Curvature, Expansion
+from dss_opf.solvers.continuous.expansion import Expansion, Hessian
 from dss_opf.solvers.continuous.programs import AnyProgram, DenseProgram, SparseProgram
 from dss_opf.solvers.continuous.range_choice import choose_ranges
 from dss_opf.solvers.continuous.region import Region
@@ -85,7 +85,7 @@ def precision(model: Model, point: Point) -> float:
     )
 
 
-def program_for(expansion: Expansion, curvature: Curvature, *, reused: bool = False) -> AnyProgram:
+def program_for(expansion: Expansion, curvature: Hessian, *, reused: bool = False) -> AnyProgram:
     """The quadratic model, in the form that suits its size. Reuse favours the dense form."""
     dense = len(expansion.gradient_x) <= DENSE_VARIABLES * (1 + reused)
     return (DenseProgram if dense else SparseProgram)(expansion, curvature)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from dss_opf.errors import NoPowerFlow
 from dss_opf.network.realform import real_diagonal
-from dss_opf.solvers.continuous.expansion import Curvature, Expansion
+from dss_opf.solvers.continuous.expansion import Expansion, Hessian
 
 
 class DenseProgram:
@@ -23,7 +23,7 @@ class DenseProgram:
     # Rows further than this from their limit wait until a step would break them.
     margin = 0.003
 
-    def __init__(self, expansion: Expansion, curvature: Curvature) -> None:
+    def __init__(self, expansion: Expansion, curvature: Hessian) -> None:
         self.expansion = expansion
         columns = expansion.columns.tocsc()
         moving = np.flatnonzero(np.abs(columns).sum(axis=0))
@@ -88,7 +88,7 @@ class SparseProgram:
 
     margin = 0.04
 
-    def __init__(self, expansion: Expansion, curvature: Curvature) -> None:
+    def __init__(self, expansion: Expansion, curvature: Hessian) -> None:
         jacobian, columns = expansion.jacobian, expansion.columns
         self.expansion, self.columns_t = expansion, columns.T.tocsr()
         self.gradient = self._back(np.append(expansion.gradient_v, expansion.gradient_x))

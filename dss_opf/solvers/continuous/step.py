@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.solvers.continuous.interior import Answer, minimise
+from dss_opf.solvers.continuous.interior import QPSolution, minimise
 from dss_opf.solvers.continuous.programs import AnyProgram, DenseProgram
 from dss_opf.solvers.continuous.region import Region
 from dss_opf.solvers.point import FEASIBLE
@@ -24,7 +24,7 @@ class Step:
     change: float  # of the objective
     excess: ndarray  # of every row, after the step
     multipliers: ndarray  # of every row
-    answer: Answer
+    answer: QPSolution
 
 
 def best_step(

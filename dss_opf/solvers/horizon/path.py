@@ -27,7 +27,7 @@ def cheapest_path(merits: ndarray, settings: ndarray, limits: MoveLimits) -> nda
 
 
 def _surcharged(merits: ndarray, moves: ndarray, limits: MoveLimits) -> tuple[ndarray, bool]:
-    """A path within the limits: a dial that moves too often in a day pays more until it does not.
+    """A path within the limits: what moves too often in a day pays more until it does not.
 
     If none had to, the path is the cheapest.
     """

@@ -31,8 +31,8 @@ BUDGET = 8000
 FIRST_CANDIDATES, LEAST_CANDIDATES = 10, 20
 # The dynamic program's work grows with the square of this.
 MOST_CANDIDATES = 500
-# Up to this many dials, every combination of single moves is a neighbour: 26 of them.
-COMBINED_DIALS = 3
+# Up to this many integers, every combination of single moves is a neighbour: 26 of them.
+COMBINED_VARIABLES = 3
 # The model of a step, by its number, at some positions.
 ModelAt = Callable[[int, dict[str, int]], Model]
 
@@ -54,7 +54,7 @@ def choose_positions(model_at: ModelAt, home: dict[str, int], limits: MoveLimits
     count, first = len(limits.day), model_at(0, home)
     problem, table = first.problem, _Candidates(model_at, first, count)
     start, reach = problem.setting(home), limits.allowed.sum(axis=0)
-    ranges = np.array([(dial.low, dial.high) for dial in problem.dials]).T
+    ranges = np.array([(variable.low, variable.high) for variable in problem.integers]).T
     low, high = np.clip([start - reach, start + reach], *ranges).astype(int)
     most = int(np.clip(BUDGET / (count * solve_effort(first)), LEAST_CANDIDATES, MOST_CANDIDATES))
     table.add([start])
@@ -114,7 +114,7 @@ class _Candidates:
             yield like.point.objective + weight * missed, like.point.kva
 
     def path(self, limits: MoveLimits) -> ndarray:
-        """(steps, dials): the settings along the cheapest path."""
+        """(steps, integers): the settings along the cheapest path."""
         merits = np.array([[merit for merit, _ in row] for row in self.rows.values()]).T
         settings = np.array(list(self.rows))
         return settings[cheapest_path(merits, settings, limits)]
@@ -143,15 +143,15 @@ def _spread(own: ndarray, start: ndarray) -> Iterator[ndarray]:
 def _neighbours(path: ndarray, own: ndarray) -> Iterator[ndarray]:
     """Settings next to those of a path: first of those held longest, and towards the optima."""
     settings, which, held = np.unique(path, axis=0, return_inverse=True, return_counts=True)
-    order, dials = np.argsort(-held, kind="stable"), path.shape[1]
+    order, integers = np.argsort(-held, kind="stable"), path.shape[1]
     away = [np.median(own[which.ravel() == row], axis=0) - settings[row] for row in order]
     for here, towards in zip(settings[order], away, strict=True):
         yield from (here + np.sign(towards), here + np.round(towards / 2))
-    single = np.eye(dials)
+    single = np.eye(integers)
     for here, towards in zip(settings[order], away, strict=True):
         yield from here + (single * np.sign(towards))[np.argsort(-np.abs(towards), kind="stable")]
     moves = np.vstack([single, -single])
-    if dials <= COMBINED_DIALS:
-        moves = np.vstack([moves, list(product((-1, 0, 1), repeat=dials))])
+    if integers <= COMBINED_VARIABLES:
+        moves = np.vstack([moves, list(product((-1, 0, 1), repeat=integers))])
     for here in settings[order]:
         yield from here + moves

@@ -1,4 +1,4 @@
-"""Branch and bound over the dials, on one quadratic model."""
+"""Branch and bound over the integers, on one quadratic model."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Setting = tuple[int, ...]
 
 
 @dataclass(order=True)
-class _Box:
+class _Node:
     """Ranges of positions, and a cost that nothing within them can beat."""
 
     floor: float
@@ -31,7 +31,7 @@ class _Box:
 
 @dataclass(frozen=True, eq=False)
 class Branching:
-    """The model around the setting `here`. Moving a dial away from `home` costs `move_cost`."""
+    """The model around the setting `here`. Moving a variable away from `home` costs `move_cost`."""
 
     program: AnyProgram
     region: Region
@@ -57,8 +57,8 @@ class Branching:
         It dives towards the nearest whole positions, then resumes from the most promising box.
         """
         found: list[tuple[float, Setting, Step]] = []
-        waiting: list[_Box] = []
-        box: _Box | None = _Box(-np.inf, low, high, None)
+        waiting: list[_Node] = []
+        box: _Node | None = _Node(-np.inf, low, high, None)
         for spent in range(most_boxes + 2 * len(low) + 2):
             if box is None:
                 if not waiting or waiting[0].floor >= ceiling or spent >= most_boxes:
@@ -74,13 +74,13 @@ class Branching:
             unpriced &= np.abs(position - self.home) > WHOLE
             off = np.abs(position - whole)
             if unpriced.any():
-                dial = int(np.argmax(unpriced * self.move_cost * np.abs(position - self.home)))
-                cut, upper = self.home[dial], position[dial] > self.home[dial]
-                children = self._split(box, dial, cut if upper else cut - 1, cost, step)
+                variable = int(np.argmax(unpriced * self.move_cost * np.abs(position - self.home)))
+                cut, upper = self.home[variable], position[variable] > self.home[variable]
+                children = self._split(box, variable, cut if upper else cut - 1, cost, step)
             elif off.max() > WHOLE:
-                dial = int(np.argmax(off))
-                upper = whole[dial] > position[dial]
-                children = self._split(box, dial, np.floor(position[dial]), cost, step)
+                variable = int(np.argmax(off))
+                upper = whole[variable] > position[variable]
+                children = self._split(box, variable, np.floor(position[variable]), cost, step)
             else:
                 setting = tuple(int(value) for value in whole)
                 if setting not in known:
@@ -96,7 +96,7 @@ class Branching:
             heapq.heappush(waiting, children[not upper])
         return found
 
-    def _relax(self, box: _Box) -> tuple[float, ndarray, Step]:
+    def _relax(self, box: _Node) -> tuple[float, ndarray, Step]:
         count = len(self.here)
         slope = self.move_cost * ((box.low >= self.home) * 1.0 - (box.high <= self.home))
         program = copy(self.program)
@@ -110,16 +110,18 @@ class Branching:
         return cost, np.clip(self.here + step.x[-count:] * self.reach, box.low, box.high), step
 
     @staticmethod
-    def _split(box: _Box, dial: int, cut: float, cost: float, step: Step) -> tuple[_Box, _Box]:
+    def _split(
+        box: _Node, variable: int, cut: float, cost: float, step: Step
+    ) -> tuple[_Node, _Node]:
         below, above = box.high.copy(), box.low.copy()
-        below[dial], above[dial] = cut, cut + 1
-        return _Box(cost, box.low, below, step), _Box(cost, above, box.high, step)
+        below[variable], above[variable] = cut, cut + 1
+        return _Node(cost, box.low, below, step), _Node(cost, above, box.high, step)
 
-    def _without(self, box: _Box, whole: ndarray, cost: float, step: Step) -> list[_Box]:
+    def _without(self, box: _Node, whole: ndarray, cost: float, step: Step) -> list[_Node]:
         """Boxes that cover all of `box` but the one setting."""
         rest = []
-        for dial, value in enumerate(whole):
-            below, box = self._split(box, dial, value - 1, cost, step)
-            box, above = self._split(box, dial, value, cost, step)
-            rest += [part for part in (below, above) if part.low[dial] <= part.high[dial]]
+        for variable, value in enumerate(whole):
+            below, box = self._split(box, variable, value - 1, cost, step)
+            box, above = self._split(box, variable, value, cost, step)
+            rest += [part for part in (below, above) if part.low[variable] <= part.high[variable]]
         return rest

@@ -19,7 +19,7 @@ from dss_opf.solvers.continuous.programs import AnyProgram
 from dss_opf.solvers.continuous.region import Region
 from dss_opf.solvers.continuous.sqp import Proposal, StopRules, descend
 from dss_opf.solvers.continuous.step import Step, best_step
-from dss_opf.solvers.integer.expansion import DialExpansion
+from dss_opf.solvers.integer.expansion import IntegerExpansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Point, Solution, violation
 
@@ -33,19 +33,19 @@ ASTRAY = 0.02
 # Rounding keeps this far inside the limits, for the model's own error. It tries the next margin
 # if the limits are not met, or if whole positions lose more than a share of the objective.
 MARGINS, ACCEPTABLE = (2e-4, 0.0, 1e-3), 0.08
-# How many positions a dial may go to make up for the rounding of others.
+# How many positions a variable may go to make up for the rounding of others.
 REACH = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class _Relaxed:
+class _RelaxedPoint:
     """A point at positions that need not be whole, and the quadratic model there."""
 
     model: Model
     point: Point
     here: ndarray
     multipliers: ndarray
-    radius: float = 0.25  # the share of its range that a dial may move in the next step
+    radius: float = 0.25  # the share of its range that a variable may move in the next step
 
     @property
     def objective(self) -> float:
@@ -57,7 +57,9 @@ class _Relaxed:
 
     @cached_property
     def _ranges(self) -> ndarray:
-        return np.array([(d.low, d.high) for d in self.model.problem.dials], float).reshape(-1, 2).T
+        return (
+            np.array([(d.low, d.high) for d in self.model.problem.integers], float).reshape(-1, 2).T
+        )
 
     @cached_property
     def reach(self) -> ndarray:
@@ -65,7 +67,7 @@ class _Relaxed:
 
     @cached_property
     def program(self) -> AnyProgram:
-        expansion = (DialExpansion if len(self.here) else Expansion)(self.model, self.point)
+        expansion = (IntegerExpansion if len(self.here) else Expansion)(self.model, self.point)
         return local.program_for(expansion, expansion.curvature(self.multipliers))
 
     @cached_property
@@ -89,7 +91,7 @@ class _Relaxed:
     def step(
         self, low: ndarray, high: ndarray, like: Step | None, margin: float = 0.0
     ) -> tuple[float, Step]:
-        """The model's best step with the dials within some ranges, and what it costs."""
+        """The model's best step with the integers within some ranges, and what it costs."""
         low, high = np.clip([low, high], *self._ranges)
         # A hair of room keeps an interior in a range of one position.
         ends = (low - 1e-6 - self.here) / self.reach, (high + 1e-6 - self.here) / self.reach
@@ -103,12 +105,12 @@ class _Relaxed:
         kva = self.model.problem.units.clip(self.point.kva + (x[:count] * scale).view(complex))
         return kva, np.clip(self.here + x[count:] * self.reach, *self._ranges)
 
-    def moved(self, x: ndarray, multipliers: ndarray, radius: float) -> _Relaxed | None:
+    def moved(self, x: ndarray, multipliers: ndarray, radius: float) -> _RelaxedPoint | None:
         kva, here = self.after(x)
-        pairs = zip(self.model.problem.dials, here, strict=True)
-        model = self.model.at({name: at for dial, at in pairs for name in dial.elements})
+        pairs = zip(self.model.problem.integers, here, strict=True)
+        model = self.model.at({name: at for variable, at in pairs for name in variable.elements})
         try:
-            return _Relaxed(model, model.evaluate(kva, self.point), here, multipliers, radius)
+            return _RelaxedPoint(model, model.evaluate(kva, self.point), here, multipliers, radius)
         except NoPowerFlow:
             return None
 
@@ -116,10 +118,10 @@ class _Relaxed:
 def relax_and_round(model: Model, start: ndarray | None = None) -> Solution:
     """Good positions and their best setpoints, from the model's positions and setpoints `start`."""
     problem = model.problem
-    if not (model.scale_kva.any() or problem.dials):
+    if not (model.scale_kva.any() or problem.integers):
         return local.solve_local(model, start)
     free, step = _relaxed_optimum(model, start)
-    if not problem.dials:
+    if not problem.integers:
         return local.solve_local(model, free.point.kva)
     relaxed, tried = free, []
     for margin in MARGINS:
@@ -132,22 +134,22 @@ def relax_and_round(model: Model, start: ndarray | None = None) -> Solution:
             break
         if not found.point.feasible and lost < ACCEPTABLE:
             # The model was a little out, and is better here.
-            relaxed = _Relaxed(moved, found.point, np.rint(here), free.multipliers)
+            relaxed = _RelaxedPoint(moved, found.point, np.rint(here), free.multipliers)
     return min(
         tried, key=lambda s: (max(s.point.excess.max(initial=0), FEASIBLE), s.point.objective)
     )
 
 
 class _RelaxedStep:
-    """The quadratic model over the setpoints and the dials together, within a trust region."""
+    """The quadratic model over the setpoints and the integers together, within a trust region."""
 
     last: Step | None = None
-    at: _Relaxed | None = None
+    at: _RelaxedPoint | None = None
 
-    def admits(self, at: _Relaxed) -> bool:
+    def admits(self, at: _RelaxedPoint) -> bool:
         return True
 
-    def propose(self, at: _Relaxed) -> Proposal[_Relaxed]:
+    def propose(self, at: _RelaxedPoint) -> Proposal[_RelaxedPoint]:
         # A bank of one or two steps gets the room of a device with eight.
         span = at.radius * np.maximum(at.reach, 8)
         _, step = at.step(at.here - span, at.here + span, self.last)
@@ -155,7 +157,7 @@ class _RelaxedStep:
         # Where the model cannot meet the limits, its multipliers are only the penalty's.
         multipliers = step.multipliers * (left.max(initial=0) <= 0)
 
-        def along(length: float) -> _Relaxed | None:
+        def along(length: float) -> _RelaxedPoint | None:
             radius = min(at.radius * (1.5 if length == 1 else 0.5), 0.5)
             trial = at.moved(length * step.x, multipliers, radius)
             return trial if trial and trial.broken <= max(ASTRAY, at.broken) else None
@@ -164,11 +166,11 @@ class _RelaxedStep:
         return Proposal(step.change, left, step.multipliers, tolerance, along)
 
 
-def _relaxed_optimum(model: Model, start: ndarray | None) -> tuple[_Relaxed, Step]:
+def _relaxed_optimum(model: Model, start: ndarray | None) -> tuple[_RelaxedPoint, Step]:
     """The continuous relaxation's optimum, roughly, and the last step proposed there."""
     kva = model.problem.start_kva if start is None else model.problem.units.clip(start)
     point, here = model.evaluate(kva), model.problem.setting(model.positions)
-    first, program = _Relaxed(model, point, here, np.zeros(len(point.excess))), _RelaxedStep()
+    first, program = _RelaxedPoint(model, point, here, np.zeros(len(point.excess))), _RelaxedStep()
     found = descend(program, first, first.weight, model.problem.worth, RULES)
     if program.at is not found:
         program.propose(found)
@@ -176,24 +178,24 @@ def _relaxed_optimum(model: Model, start: ndarray | None) -> tuple[_Relaxed, Ste
     return found, program.last
 
 
-def _rounded(relaxed: _Relaxed, step: Step, margin: float) -> Step:
-    """Fix the dials in turn, those that move most limits first: the rest can make up for them."""
+def _rounded(relaxed: _RelaxedPoint, step: Step, margin: float) -> Step:
+    """Fix the positions in turn, first those that move most limits: the rest can make up."""
     count = len(relaxed.here)
     moves = np.eye(len(step.x))[-count:] / relaxed.reach[:, None]
     influence = [np.abs(relaxed.program.all_rows(move)).sum() for move in moves]
     low, high = relaxed.here - REACH, relaxed.here + REACH
     cost, step = relaxed.step(low, high, step, margin)
-    for dial in np.argsort(influence)[::-1]:
-        position, options = relaxed.after(step.x)[1][dial], []
+    for variable in np.argsort(influence)[::-1]:
+        position, options = relaxed.after(step.x)[1][variable], []
         nearest = np.rint(position)
         if abs(position - nearest) < 1e-3:
-            low[dial] = high[dial] = nearest
+            low[variable] = high[variable] = nearest
             continue
         for whole in (nearest, nearest + np.sign(position - nearest)):
-            low[dial] = high[dial] = whole
+            low[variable] = high[variable] = whole
             options.append((*relaxed.step(low, high, step, margin), whole))
             if options[0][0] < cost + ENOUGH * relaxed.size:
                 break
         cost, step, whole = min(options, key=lambda option: option[0])
-        low[dial] = high[dial] = whole
+        low[variable] = high[variable] = whole
     return step

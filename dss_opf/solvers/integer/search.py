@@ -1,6 +1,6 @@
 """Choose tap and capacitor positions together with the continuous setpoints.
 
-The first guess comes from letting the positions slide and rounding them. Each round then
+The first guess comes from relaxing the positions to real numbers and rounding them. Each round then
 expands the problem at the best setting so far, lets branch and bound propose whole settings on
 that model, and solves the proposals exactly.
 """
@@ -17,7 +17,7 @@ from dss_opf.errors import NoPowerFlow
 from dss_opf.solvers.continuous import local
 from dss_opf.solvers.continuous.region import Region
 from dss_opf.solvers.integer.branching import Branching, Setting
-from dss_opf.solvers.integer.expansion import DialExpansion
+from dss_opf.solvers.integer.expansion import IntegerExpansion
 from dss_opf.solvers.integer.rounding import relax_and_round
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Solution, violation
@@ -38,7 +38,7 @@ class Effort:
     rounds: int
     boxes: int  # in each round
     proposals: int  # in each round
-    radius: float  # how many positions a dial may move in one round
+    radius: float  # how many positions a variable may move in one round
 
     @classmethod
     def for_size(cls, variables: int, nodes: int) -> Effort:
@@ -107,13 +107,13 @@ def search(
     """The best positions and setpoints found, starting from the model's positions.
 
     `start` and `like` are as for `solve_local`. `move_cost` is charged for each position that a
-    dial moves from the model's.
+    variable moves from the model's.
     """
-    dials = model.problem.dials
-    if all(dial.low == dial.high for dial in dials):
+    integers = model.problem.integers
+    if all(variable.low == variable.high for variable in integers):
         return local.solve_local(model, start, like)
     home = model.problem.setting(model.positions)
-    state = _Search(model, home, np.zeros(len(dials)) + (0 if move_cost is None else move_cost))
+    state = _Search(model, home, np.zeros(len(integers)) + (0 if move_cost is None else move_cost))
     state.attempt(tuple(int(value) for value in home), start, like)
     if state.best is None:
         raise NoPowerFlow("the power flow does not converge at the present positions")
@@ -121,8 +121,8 @@ def search(
     if fresh or not state.best.point.feasible:
         with suppress(NoPowerFlow):
             state.consider(relax_and_round(model, state.best.point.kva))
-    effort = Effort.for_size(len(model.scale_kva) + len(dials), len(model.grid.kept))
-    low, high = np.array([(dial.low, dial.high) for dial in dials], float).T
+    effort = Effort.for_size(len(model.scale_kva) + len(integers), len(model.grid.kept))
+    low, high = np.array([(variable.low, variable.high) for variable in integers], float).T
     radius, optimism, fruitless = effort.radius, 0.0, 0
     for _ in range(effort.rounds):
         best = state.best
@@ -157,7 +157,7 @@ def search(
 
 def _branching(state: _Search, best: Solution, optimism: float) -> Branching:
     model, point = state.model.at(best.positions), best.point
-    expansion = DialExpansion(model, point)
+    expansion = IntegerExpansion(model, point)
     count = len(state.home)
     region = Region.around(model.problem.units, point.kva, model.scale_kva, count)
     # The multipliers of broken limits are the penalty's, and would swamp the objective's curvature.

@@ -9,9 +9,9 @@ from dss_opf.errors import InputError
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers.relaxation.conic import FELL_BACK, RelaxationFailed, Unlicensed, choose_solver
 from dss_opf.solvers.relaxation.layout import Layout
-from dss_opf.solvers.relaxation.program import Answer, Program
+from dss_opf.solvers.relaxation.program import ConicProgram, ConicSolution
 from dss_opf.solvers.relaxation.recovery import Recovered, recover
-from dss_opf.solvers.relaxation.result import Relaxation, Trial
+from dss_opf.solvers.relaxation.result import PenaltyTrial, Relaxation
 
 # λ₂/λ₁ up to which a block has rank one, by how closely each solver converges.
 RANK_ONE = {"clarabel": 1e-7, "mosek": 1e-6, "scs": 1e-5}
@@ -29,8 +29,8 @@ MAX_ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class _Attempt:
-    answer: Answer
+class _Recovery:
+    answer: ConicSolution
     recovered: Recovered
     exact: bool
 
@@ -38,13 +38,13 @@ class _Attempt:
 class _Run:
     """The solves of one program, and a record of each."""
 
-    def __init__(self, program: Program, solver: str, post: bool) -> None:
+    def __init__(self, program: ConicProgram, solver: str, post: bool) -> None:
         self.program, self.solver, self.post = program, solver, post
         self.size_kva = program.layout.problem.limits.size_kva
-        self.trials: list[Trial] = []
-        self.near: Answer | None = None
+        self.trials: list[PenaltyTrial] = []
+        self.near: ConicSolution | None = None
 
-    def _once(self, penalty: float) -> _Attempt:
+    def _once(self, penalty: float) -> _Recovery:
         answer = self.program.solve(self.solver, penalty, self.near)
         found = recover(self.program.layout, answer.x, answer.kva, post=self.post)
         rank, mismatch_kw, tolerance = (
@@ -52,12 +52,14 @@ class _Run:
             found.mismatch_kw.value,
             RANK_ONE[self.solver],
         )
-        self.trials.append(Trial(penalty, answer.cost, rank, found.delta_rank.value, mismatch_kw))
+        self.trials.append(
+            PenaltyTrial(penalty, answer.cost, rank, found.delta_rank.value, mismatch_kw)
+        )
         self.near = answer
         exact = rank <= tolerance and mismatch_kw <= MISMATCH * tolerance * self.size_kva
-        return _Attempt(answer, found, exact)
+        return _Recovery(answer, found, exact)
 
-    def at(self, penalty: float) -> _Attempt:
+    def at(self, penalty: float) -> _Recovery:
         """Solve for one λ, again and again while tangents and anchors still move."""
         attempt = self._once(penalty)
         for done in range(1, MAX_ROUNDS):
@@ -70,9 +72,9 @@ class _Run:
                 break
         return attempt
 
-    def search(self) -> _Attempt:
+    def search(self) -> _Recovery:
         """Lower λ step by step, and keep the cheapest point that is still exact."""
-        inexact: list[_Attempt] = []
+        inexact: list[_Recovery] = []
         failures = []
         for penalty in FIRST_PENALTIES:
             try:
@@ -89,7 +91,7 @@ class _Run:
             raise failures[-1]
         return min(inexact, key=lambda each: each.answer.penalty)
 
-    def _descend(self, best: _Attempt, failed: list[float]) -> _Attempt:
+    def _descend(self, best: _Recovery, failed: list[float]) -> _Recovery:
         step = 10.0
         while (penalty := float(f"{best.answer.penalty / step:.2g}")) >= LEAST_PENALTY:
             attempt = None
@@ -123,7 +125,7 @@ def relax(
     Raises `InputError` for a feeder or an option that the relaxations do not take, and
     `RelaxationFailed` if the conic solver gives no point.
     """
-    if problem.dials:
+    if problem.integers:
         raise ValueError("set the taps and capacitors first, with Problem.at")
     post = recovery == "post"
     if post and penalty:
@@ -132,7 +134,7 @@ def relax(
             "--recovery penalty."
         )
     solver, notes = choose_solver(wanted := solver)
-    program = Program(Layout(problem, model), rho_cap=rho_cap)
+    program = ConicProgram(Layout(problem, model), rho_cap=rho_cap)
     run = _Run(program, solver, post)
     searched = not post and penalty is None and program.layout.deltas
     try:

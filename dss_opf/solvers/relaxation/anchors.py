@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.solvers.relaxation.layout import Layout, Part
+from dss_opf.solvers.relaxation.layout import BlockPart, Layout
 from dss_opf.solvers.relaxation.rows import Rows
 
 # The penalty's r: this much, or this share of the link's impedance if that is more. A link
@@ -24,7 +24,7 @@ class Anchors:
 
     def __init__(self, layout: Layout) -> None:
         self.width = layout.width
-        self.parts: list[tuple[Part, float]] = []
+        self.parts: list[tuple[BlockPart, float]] = []
         for link, part in zip(layout.links, layout.branches, strict=True):
             z = lossy = link.currents[-1].T @ link.drops[-1]
             if link.top == 0:

@@ -11,7 +11,7 @@ from scipy import sparse
 from dss_opf.network.parts import with_ground
 from dss_opf.network.realform import Sparse
 from dss_opf.problem.limits.base import Currents, Voltages
-from dss_opf.solvers.relaxation.layout import Layout, Part
+from dss_opf.solvers.relaxation.layout import BlockPart, Layout
 from dss_opf.solvers.relaxation.rows import Rows, triangle
 
 
@@ -84,7 +84,7 @@ def _balance(layout: Layout) -> tuple[Sparse, Sparse, Sparse]:
     """
     ports = layout.ports
     rows, rho = Rows(len(ports.row)), Rows(len(ports.row))
-    leaving: dict[int, list[Part]] = {}
+    leaving: dict[int, list[BlockPart]] = {}
     for part in (*layout.branches, *layout.deltas.values()):
         leaving.setdefault(part.station, []).append(part)
     for link in layout.links:

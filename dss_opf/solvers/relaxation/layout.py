@@ -12,7 +12,7 @@ from dss_opf.problem.problem import Problem
 from dss_opf.solvers.relaxation.links import Link, Reduced, find_links, reduce_tree, touched
 from dss_opf.solvers.relaxation.loads import Demand, find_ports, power_ranges, stray_legs
 from dss_opf.solvers.relaxation.models import MODELS
-from dss_opf.solvers.relaxation.rows import Block
+from dss_opf.solvers.relaxation.rows import PSDBlock
 from dss_opf.solvers.relaxation.tree import OTHER_METHOD, build_tree
 
 # The solver's work on a block grows as the sixth power of its order. This much, counted in
@@ -30,10 +30,10 @@ LEAST_PU = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class BlockPart:
     """A block over some of a station's voltages, then some currents that leave the station."""
 
-    block: Block
+    block: PSDBlock
     station: int
     take: ndarray  # the block's first coordinates, from the station's voltages
     v: ndarray  # the station's voltages from all the coordinates; zero for those not held
@@ -46,7 +46,7 @@ class Part:
 class View:
     """A station's quantities from the coordinates of the link that holds them."""
 
-    block: Block
+    block: PSDBlock
     v: ndarray
     v_above: ndarray  # the parent's voltages
     j: ndarray
@@ -80,8 +80,8 @@ class Layout:
         self.port_size = np.clip(largest, 1e-4, 100) / np.sqrt(self.ports.high)
 
         self.width = 0
-        self.branches: list[Part] = []  # in the order of `links`
-        self.deltas: dict[int, Part] = {}  # by station
+        self.branches: list[BlockPart] = []  # in the order of `links`
+        self.deltas: dict[int, BlockPart] = {}  # by station
         self.views: dict[int, View] = {}  # by station
         self._lay_out()
 
@@ -150,15 +150,15 @@ class Layout:
 
     def _part(
         self, station: int, spread: ndarray, nodes: ndarray, scale: ndarray, draws: ndarray
-    ) -> Part:
+    ) -> BlockPart:
         own = self.reduced[station]
         wanted = touched(own.basis[nodes]) | (not own.plain)
         basis, lift = own.basis[:, wanted], own.lift[:, wanted]
         axes, reach, _ = np.linalg.svd(basis.T @ spread, full_matrices=False)
         axes, reach = axes[:, reach > FIXED_PU], np.maximum(reach[reach > FIXED_PU], ACROSS_PU)
-        block = Block(self.width, len(reach) + len(scale))
+        block = PSDBlock(self.width, len(reach) + len(scale))
         self.width = block.stop
         held = np.hstack([axes * reach, np.zeros((len(axes), len(scale)))])
         current = np.hstack([np.zeros((len(scale), len(reach))), scale])
         take = (axes / reach).conj().T @ basis.T
-        return Part(block, station, take, lift @ held, held, current, draws @ current)
+        return BlockPart(block, station, take, lift @ held, held, current, draws @ current)

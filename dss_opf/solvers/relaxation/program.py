@@ -25,7 +25,7 @@ SETTLED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class ConicSolution:
     """One solution of the program."""
 
     x: ndarray  # the blocks' variables
@@ -37,7 +37,7 @@ class Answer:
     port_prices: ndarray
 
 
-class Program:
+class ConicProgram:
     """A relaxation, ready to be solved for any λ."""
 
     def __init__(self, layout: Layout, *, rho_cap: bool) -> None:
@@ -69,7 +69,9 @@ class Program:
             constraints.append(self._cap())
         self.problem = cp.Problem(cp.Minimize(COST_SCALE * self._cost()), constraints)
 
-    def solve(self, solver: str, penalty: float, near: Answer | None = None) -> Answer:
+    def solve(
+        self, solver: str, penalty: float, near: ConicSolution | None = None
+    ) -> ConicSolution:
         """Solve for one λ. With `near`, load curves are their tangents there, not their hulls."""
         layout, demand = self.layout, self.layout.demand
         offset, slope, spread = demand.offset, demand.slope, demand.spread
@@ -99,7 +101,9 @@ class Program:
         drift_kw = max(np.abs(astray).max(initial=0), spread.max())
         if self.pull.size:
             drift_kw = max(drift_kw, self.pull.value @ x[self.anchors.columns] * layout.base_kva)
-        return Answer(x, kva, float(penalty), self.cost(x, kva), drift_kw, multipliers, prices)
+        return ConicSolution(
+            x, kva, float(penalty), self.cost(x, kva), drift_kw, multipliers, prices
+        )
 
     def cost(self, x: ndarray, kva: ndarray) -> float:
         """The objective, without any penalty."""

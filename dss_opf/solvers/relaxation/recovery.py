@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.solvers.relaxation.layout import Layout, Part
+from dss_opf.solvers.relaxation.layout import BlockPart, Layout
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def branch_coordinates(layout: Layout, index: int) -> ndarray:
     return np.vstack([part.held, part.current if layout.model == "bfm" else far])
 
 
-def _stated(part: Part, coordinates: ndarray, x: ndarray) -> ndarray:
+def _stated(part: BlockPart, coordinates: ndarray, x: ndarray) -> ndarray:
     return coordinates @ part.block.read(x) @ coordinates.conj().T
 
 
@@ -51,7 +51,7 @@ def rank_ratio(matrix: ndarray) -> float:
     return float(second / first) if first > 0 else 1.0
 
 
-def _coordinates(part: Part, x: ndarray, v: ndarray) -> ndarray:
+def _coordinates(part: BlockPart, x: ndarray, v: ndarray) -> ndarray:
     """The vector of a rank-one block whose station has the voltages v: I = Sᴴ V / |V|²."""
     first = part.take @ v
     along = part.held.conj().T @ (part.held[:, : len(first)] @ first)

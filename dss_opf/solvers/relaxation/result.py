@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from dss_opf.solvers.relaxation.layout import Layout
 from dss_opf.solvers.relaxation.matrices import Matrices
-from dss_opf.solvers.relaxation.program import Answer
+from dss_opf.solvers.relaxation.program import ConicSolution
 from dss_opf.solvers.relaxation.recovery import Recovered
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Trial:
+class PenaltyTrial:
     """One conic solve."""
 
     penalty: float
@@ -46,7 +46,7 @@ class Relaxation:
     infeasibility_kw: float  # the largest power mismatch of the recovered voltages and currents
     infeasibility_at: str
     notes: tuple[str, ...]
-    trials: tuple[Trial, ...] = field(repr=False)
+    trials: tuple[PenaltyTrial, ...] = field(repr=False)
     kva: ndarray = field(repr=False)  # each unit's setpoint
     multipliers: ndarray = field(repr=False)  # objective saved per unit of each limit's excess
     leg_prices: ndarray = field(repr=False)  # μ in cost + Re(conj(μ) (u conj(i) - s)), by leg
@@ -57,7 +57,7 @@ class Relaxation:
     polish_objective_change: float | None = None
 
     @classmethod
-    def of(cls, layout: Layout, answer: Answer, found: Recovered, **rest: Any) -> Relaxation:
+    def of(cls, layout: Layout, answer: ConicSolution, found: Recovered, **rest: Any) -> Relaxation:
         """Gather a solution and its diagnostics."""
         return cls(
             model=layout.model,

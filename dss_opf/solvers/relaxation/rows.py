@@ -42,7 +42,7 @@ def _entries(order: int) -> ndarray:
 
 
 @dataclass(frozen=True)
-class Block:
+class PSDBlock:
     """Where one block's variables are."""
 
     start: int
@@ -75,7 +75,7 @@ class Rows:
         self.count += count
         return np.arange(self.count - count, self.count)
 
-    def add(self, rows: ndarray | int, block: Block, a: ndarray, b: ndarray) -> None:
+    def add(self, rows: ndarray | int, block: PSDBlock, a: ndarray, b: ndarray) -> None:
         """Add each row of `a` times that of `b` to the matching one of `rows`, or all to one."""
         a, b = a.reshape(-1, block.order), b.reshape(-1, block.order)
         rows = rows if isinstance(rows, ndarray) else np.full(len(a), rows)

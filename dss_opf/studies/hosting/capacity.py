@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from dss_opf.network.feeder import Network
 from dss_opf.network.setpoints import Setpoints
-from dss_opf.opendss.run.new_pv import Bench, NewPV
+from dss_opf.opendss.run.new_pv import HostingCircuit, NewPV
 from dss_opf.opendss.run.replay import Reading
 from dss_opf.problem.hosting_sites import Site
 from dss_opf.problem.problem import Problem
@@ -37,7 +37,7 @@ UNCONFIRMED = Stop("unconfirmed")
 
 
 @dataclass(frozen=True, eq=False)
-class Figure:
+class Capacity:
     """What fits at some sites. Where nothing does, there are no setpoints and no script."""
 
     kva: ndarray  # each site's kW + j kvar
@@ -48,14 +48,19 @@ class Figure:
     cases: int = 0  # how many choices of exporting sites OpenDSS has confirmed
 
     @classmethod
-    def nothing(cls, sites: int, stop: Stop) -> Figure:
+    def nothing(cls, sites: int, stop: Stop) -> Capacity:
         """No room at all."""
         return cls(np.zeros(sites, complex), stop)
 
     @classmethod
     def confirmed(
-        cls, bench: Bench, network: Network, setpoints: Setpoints, reading: Reading, sites: int
-    ) -> Figure:
+        cls,
+        circuit: HostingCircuit,
+        network: Network,
+        setpoints: Setpoints,
+        reading: Reading,
+        sites: int,
+    ) -> Capacity:
         """A state that has passed in OpenDSS, not yet knowing what stops it."""
         powers, branches = setpoints.powers, network.branches
         rating = np.where(branches.normal_amps > 0, branches.normal_amps, np.inf)
@@ -64,7 +69,7 @@ class Figure:
             (powers.kw + 1j * powers.kvar)[len(powers) - sites :],
             CAP,
             setpoints,
-            "\n".join([header, *bench.script_lines(setpoints), ""]),
+            "\n".join([header, *circuit.script_lines(setpoints), ""]),
             float((branches.peak_amps(reading.amps) / rating).max(initial=0)),
             1,
         )
@@ -75,9 +80,9 @@ class Figure:
         return float(self.kva.real.sum())
 
 
-def place(bench: Bench, network: Network, sites: list[Site]) -> None:
+def place(circuit: HostingCircuit, network: Network, sites: list[Site]) -> None:
     """Put new PV at some sites, and nowhere else."""
-    bench.place(
+    circuit.place(
         [
             NewPV(
                 site.element,

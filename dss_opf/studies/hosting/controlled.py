@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import NoPowerFlow
-from dss_opf.opendss.run.new_pv import Bench
+from dss_opf.opendss.run.new_pv import HostingCircuit
 from dss_opf.pipeline.confirm import judged
 from dss_opf.pipeline.optimise import best_solution
 from dss_opf.pipeline.plan import Plan
@@ -20,7 +20,7 @@ from dss_opf.solvers.integer.rounding import relax_and_round
 from dss_opf.solvers.integer.search import search
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
-from dss_opf.studies.hosting.capacity import CAP, COLLAPSE, UNCONFIRMED, Figure, Stop, place
+from dss_opf.studies.hosting.capacity import CAP, COLLAPSE, UNCONFIRMED, Capacity, Stop, place
 from dss_opf.studies.hosting.uncontrolled import LEAST_KW
 from dss_opf.studies.hosting.worst_cases import worst_cases
 
@@ -38,7 +38,7 @@ NEAR_MISS = 0.01
 class Attempt:
     """An optimisation, and the figure that OpenDSS made of it."""
 
-    figure: Figure
+    figure: Capacity
     model: Model | None = None
     solution: Solution | None = None
 
@@ -50,14 +50,14 @@ class Attempt:
 
 def maximise(
     host: Host,
-    bench: Bench,
+    circuit: HostingCircuit,
     sites: list[Site],
     most_kw: ndarray,
     start_kw: ndarray,
     like: Solution | None = None,
 ) -> Attempt:
     """The largest share of `most_kw` found. The controls start as in `like`, or as they stand."""
-    place(bench, host.network, sites)
+    place(circuit, host.network, sites)
     count, stop = len(sites), CAP
     for _ in range(MAX_RETREATS):
         problem = host.problem(sites, most_kw, controlled=True)
@@ -77,22 +77,22 @@ def maximise(
             most_kw = RETREAT**3 * kw * (most_kw > 0)
             continue
         plan = Plan.of(model, solution)
-        reading = bench.run(plan.setpoints)
+        reading = circuit.run(plan.setpoints)
         if judged(plan, reading).validation.passed:
-            figure = Figure.confirmed(bench, problem.network, plan.setpoints, reading, count)
+            figure = Capacity.confirmed(circuit, problem.network, plan.setpoints, reading, count)
             if kw.sum() < most_kw.sum() * (1 - 1e-6):
                 worth = solution.multipliers
                 stop = Stop.at(problem, int(worth.argmax())) if worth.any() else COLLAPSE
             return Attempt(replace(figure, stop=stop), model.at(solution.positions), solution)
         stop = UNCONFIRMED if reading.converged else COLLAPSE
         most_kw = RETREAT * kw * (most_kw > 0)
-    return Attempt(Figure.nothing(count, stop))
+    return Attempt(Capacity.nothing(count, stop))
 
 
 def _quick_search(model: Model, start: ndarray | None, like: Solution | None) -> Solution:
     """Every bus needs a search of its own, so rounded positions serve if they meet the limits."""
     solution = relax_and_round(model, start)
-    if model.problem.dials and TOLERANCE < solution.point.excess.max(initial=0) < NEAR_MISS:
+    if model.problem.integers and TOLERANCE < solution.point.excess.max(initial=0) < NEAR_MISS:
         return search(model.at(solution.positions), like=solution)
     return solution
 
@@ -104,26 +104,28 @@ def _unmet(host: Host, model: Model, solution: Solution) -> Stop:
     )
 
 
-def alone(host: Host, bench: Bench, site: Site, cap_kw: float, without: Figure) -> Figure:
+def alone(
+    host: Host, circuit: HostingCircuit, site: Site, cap_kw: float, without: Capacity
+) -> Capacity:
     """The most PV that one site can take. Leaving the controls alone is a choice too."""
-    found = maximise(host, bench, [site], np.array([cap_kw]), without.kva.real).figure
+    found = maximise(host, circuit, [site], np.array([cap_kw]), without.kva.real).figure
     if found.kw < without.kw:
         return without
-    return found if found.kw >= LEAST_KW else Figure.nothing(1, found.stop)
+    return found if found.kw >= LEAST_KW else Capacity.nothing(1, found.stop)
 
 
 def together(
-    host: Host, bench: Bench, progress: Progress, sites: list[Site], most_kw: ndarray
-) -> Figure:
+    host: Host, circuit: HostingCircuit, progress: Progress, sites: list[Site], most_kw: ndarray
+) -> Capacity:
     """The largest share of `most_kw` for which each case tried has setpoints that hold."""
     host, nothing, count = host.uncurtailed(), 0 * most_kw, len(sites)
-    idle = maximise(host, bench, sites, nothing, nothing)
+    idle = maximise(host, circuit, sites, nothing, nothing)
     if not idle.passed:
         return idle.figure
     stop, cases = None, np.zeros((0, count))
     for number in range(1, MAX_PASSES + 1):
         progress(part := f"round {number} of at most {MAX_PASSES}", 0, 0)
-        full = maximise(host, bench, sites, most_kw, nothing, idle.solution)
+        full = maximise(host, circuit, sites, most_kw, nothing, idle.solution)
         if full.model is None or full.solution is None or full.figure.kw < LEAST_KW:
             stop = full.figure.stop
             break
@@ -133,7 +135,7 @@ def together(
         for done, case in enumerate(cases):
             progress(part, done, len(cases))
             wanted = share * case * kw
-            found = maximise(host, bench, sites, wanted, wanted, full.solution).figure
+            found = maximise(host, circuit, sites, wanted, wanted, full.solution).figure
             if found.kw < wanted.sum() * (1 - 1e-6):
                 share, stop = 0.995 * share * found.kw / wanted.sum(), found.stop
             if not share:
@@ -141,7 +143,7 @@ def together(
         if share == 1:
             return replace(full.figure, stop=stop, cases=len(cases) + 2)
         most_kw = share * kw
-    return Figure.nothing(count, stop or CAP)
+    return Capacity.nothing(count, stop or CAP)
 
 
 def _hardest(model: Model, solution: Solution, count: int) -> ndarray:

@@ -15,17 +15,17 @@ from dss_opf.network.setpoints import Setpoints
 from dss_opf.notes import caveats
 from dss_opf.problem.hosting_sites import Site
 from dss_opf.problem.hosting_study import HostingStudy
-from dss_opf.studies.hosting.capacity import Figure
+from dss_opf.studies.hosting.capacity import Capacity
 from dss_opf.studies.outcome import FORMAT, brief, versions
 from dss_opf.verify.verdict import Validation
 
 
 @dataclass(frozen=True, eq=False)
-class Figures:
+class Capacities:
     """All that was found one way: without control, or with it."""
 
-    alone: dict[Site, Figure]
-    together: Figure
+    alone: dict[Site, Capacity]
+    together: Capacity
     sharing: list[Site]  # the sites that `together` covers
 
 
@@ -41,7 +41,7 @@ class HostingOutcome:
     _sites: list[Site] = field(repr=False)
     _sharing: list[Site] = field(repr=False)
     # By the prefix of their columns: "" and, if the study has controls, "controlled_".
-    _figures: dict[str, Figures] = field(repr=False)
+    _figures: dict[str, Capacities] = field(repr=False)
 
     @cached_property
     def capacity(self) -> pd.DataFrame:
@@ -130,7 +130,7 @@ class HostingOutcome:
             "versions": versions(),
         }
 
-    def _summary(self, figures: Figures) -> dict[str, Any]:
+    def _summary(self, figures: Capacities) -> dict[str, Any]:
         live = [figure for site, figure in figures.alone.items() if len(site.legs)]
         kw, kinds = [figure.kw for figure in live] or [0.0], [figure.stop.kind for figure in live]
         return {
@@ -147,7 +147,7 @@ class HostingOutcome:
         }
 
 
-def _row(figure: Figure, kvar: bool) -> dict[str, Any]:
+def _row(figure: Capacity, kvar: bool) -> dict[str, Any]:
     stop = figure.stop
     return {
         "kw": figure.kw,

@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError, listing
 from dss_opf.network.feeder import Feeder
-from dss_opf.opendss.run.new_pv import Bench, open_bench
+from dss_opf.opendss.run.new_pv import HostingCircuit, open_hosting_circuit
 from dss_opf.opendss.run.replay import open_replay
 from dss_opf.pipeline.snapshot import judge_before
 from dss_opf.pipeline.stages import Progress, Stages
@@ -21,8 +21,8 @@ from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.studies.hosting import controlled, uncontrolled
-from dss_opf.studies.hosting.capacity import CAP, DEAD, Figure
-from dss_opf.studies.hosting.outcome import Figures, HostingOutcome
+from dss_opf.studies.hosting.capacity import CAP, DEAD, Capacity
+from dss_opf.studies.hosting.outcome import Capacities, HostingOutcome
 from dss_opf.studies.inputs import feeder_notes
 from dss_opf.verify.caveats import standing_notes
 from dss_opf.verify.verdict import Validation
@@ -41,11 +41,11 @@ def host_study(feeder: Feeder, study: HostingStudy, stages: Stages) -> HostingOu
     with open_replay(feeder) as replay:
         start = replay.as_it_stands(list(problem.units.element))
     before, host = judge_before(problem, start), Host.of(network, study, start)
-    with open_bench(feeder) as bench:
-        figures = {"": _without_control(host, bench, sites, sharing, stages)}
+    with open_hosting_circuit(feeder) as circuit:
+        figures = {"": _without_control(host, circuit, sites, sharing, stages)}
     if study.control:
-        with open_bench(feeder) as bench:
-            found = _with_control(host, bench, sharing, figures[""], stages)
+        with open_hosting_circuit(feeder) as circuit:
+            found = _with_control(host, circuit, sharing, figures[""], stages)
         figures["controlled_"] = found
     unset = problem_notes(problem, study)
     standing = standing_notes(network, start.v_pu)
@@ -82,57 +82,61 @@ def _cap_kw(host: Host, site: Site) -> float:
 
 
 def _without_control(
-    host: Host, bench: Bench, sites: list[Site], sharing: list[Site], stages: Stages
-) -> Figures:
+    host: Host, circuit: HostingCircuit, sites: list[Site], sharing: list[Site], stages: Stages
+) -> Capacities:
     alone = {
-        site: uncontrolled.alone(host, bench, site, _cap_kw(host, site))
+        site: uncontrolled.alone(host, circuit, site, _cap_kw(host, site))
         if len(site.legs)
-        else Figure.nothing(1, DEAD)
+        else Capacity.nothing(1, DEAD)
         for site in _counted(stages, "each bus without control", sites)
     }
     with stages(name := "export limits without control"):
-        together = partial(uncontrolled.together, host, bench, _within(stages, name))
+        together = partial(uncontrolled.together, host, circuit, _within(stages, name))
         return _shared(together, host, alone, sharing)
 
 
 def _with_control(
-    host: Host, bench: Bench, sharing: list[Site], without: Figures, stages: Stages
-) -> Figures:
+    host: Host, circuit: HostingCircuit, sharing: list[Site], without: Capacities, stages: Stages
+) -> Capacities:
     alone = {
-        site: controlled.alone(host, bench, site, _cap_kw(host, site), without.alone[site])
+        site: controlled.alone(host, circuit, site, _cap_kw(host, site), without.alone[site])
         if len(site.legs)
         else without.alone[site]
         for site in _counted(stages, "each bus with control", list(without.alone))
     }
     with stages(name := "export limits with control"):
-        together = partial(controlled.together, host, bench, _within(stages, name))
+        together = partial(controlled.together, host, circuit, _within(stages, name))
         found = _shared(together, host, alone, sharing)
     # Leaving the controls alone is a choice too.
     return replace(without, alone=alone) if found.together.kw < without.together.kw else found
 
 
 def _shared(
-    together: Callable[[list[Site], ndarray], Figure],
+    together: Callable[[list[Site], ndarray], Capacity],
     host: Host,
-    alone: dict[Site, Figure],
+    alone: dict[Site, Capacity],
     sharing: list[Site],
-) -> Figures:
+) -> Capacities:
     """Export limits for the sites that have any room. None is above what fits there alone."""
     # A site that is outside its limits unless it exports would leave nothing for the others.
     broken = host.broken([])
     roomy = [site for site in sharing if alone[site].kw > 0 and host.broken([site]) <= broken]
     if not roomy:
-        return Figures(alone, Figure.nothing(0, alone[sharing[0]].stop if sharing else DEAD), [])
+        return Capacities(
+            alone, Capacity.nothing(0, alone[sharing[0]].stop if sharing else DEAD), []
+        )
     most_kw = np.array([alone[site].kw for site in roomy])
     tightest = alone[roomy[int(most_kw.argmin())]]
     if host.study.sharing == "equal":
         most_kw[:] = tightest.kw
     found = together(roomy, most_kw)
-    return Figures(alone, replace(found, stop=tightest.stop) if found.stop == CAP else found, roomy)
+    return Capacities(
+        alone, replace(found, stop=tightest.stop) if found.stop == CAP else found, roomy
+    )
 
 
 def _notes(
-    study: HostingStudy, before: Validation, sites: list[Site], figures: dict[str, Figures]
+    study: HostingStudy, before: Validation, sites: list[Site], figures: dict[str, Capacities]
 ) -> list[str]:
     notes = []
     if before.violations:

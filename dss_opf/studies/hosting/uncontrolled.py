@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.opendss.run.new_pv import Bench
+from dss_opf.opendss.run.new_pv import HostingCircuit
 from dss_opf.pipeline.stages import Progress
 from dss_opf.problem.hosting import Host
 from dss_opf.problem.hosting_sites import Site
@@ -19,7 +19,7 @@ from dss_opf.studies.hosting.capacity import (
     CAP,
     COLLAPSE,
     UNCONFIRMED,
-    Figure,
+    Capacity,
     Stop,
     place,
     round_down,
@@ -79,14 +79,16 @@ def first_crossing(excess: Excess, start: ndarray, least: float) -> tuple[float,
 class _Trials:
     """OpenDSS's runs of one problem."""
 
-    def __init__(self, host: Host, bench: Bench, sites: list[Site], most_kw: ndarray) -> None:
+    def __init__(
+        self, host: Host, circuit: HostingCircuit, sites: list[Site], most_kw: ndarray
+    ) -> None:
         self.problem: Problem = host.problem(sites, most_kw, controlled=False)
-        self.bench, limits = bench, self.problem.limits
+        self.circuit, limits = circuit, self.problem.limits
         self.start = limits.excess(limits.values(host.before))
-        place(bench, host.network, sites)
+        place(circuit, host.network, sites)
 
     def excess(self, kw: ndarray) -> ndarray | None:
-        reading = self.bench.run(self.problem.setpoints(kw + 0j, {}))
+        reading = self.circuit.run(self.problem.setpoints(kw + 0j, {}))
         if not reading.converged:
             return None
         return self.problem.limits.excess(self.problem.limits.values(reading))
@@ -95,26 +97,28 @@ class _Trials:
         excess = self.excess(kw)
         return excess is not None and bool((excess <= np.clip(self.start, 0, TOLERANCE)).all())
 
-    def figure(self, kw: ndarray, stop: Stop | int) -> Figure:
+    def figure(self, kw: ndarray, stop: Stop | int) -> Capacity:
         """The figure `kw`, if the validator passes it; otherwise none, and why."""
         problem, worst = self.problem, int(self.start.argmax()) if len(self.start) else 0
         stop = stop if isinstance(stop, Stop) else Stop.at(problem, stop)
         if kw.any():
             setpoints = problem.setpoints(kw + 0j, {})
-            reading = self.bench.run(setpoints)
+            reading = self.circuit.run(setpoints)
             if judge(problem, setpoints, reading, None).passed:
-                found = Figure.confirmed(self.bench, problem.network, setpoints, reading, len(kw))
+                found = Capacity.confirmed(
+                    self.circuit, problem.network, setpoints, reading, len(kw)
+                )
                 return replace(found, stop=stop)
             stop = UNCONFIRMED
         if (self.start > TOLERANCE).any():
             stop = Stop.at(problem, worst, already_broken=True)
-        return Figure.nothing(len(kw), stop)
+        return Capacity.nothing(len(kw), stop)
 
 
-def alone(host: Host, bench: Bench, site: Site, cap_kw: float) -> Figure:
+def alone(host: Host, circuit: HostingCircuit, site: Site, cap_kw: float) -> Capacity:
     """The most PV at unity power factor that one site can take."""
     most_kw = np.array([cap_kw])
-    trials = _Trials(host, bench, [site], most_kw)
+    trials = _Trials(host, circuit, [site], most_kw)
     share, stop = first_crossing(
         lambda share: trials.excess(share * most_kw), trials.start, LEAST_KW / cap_kw
     )
@@ -126,10 +130,10 @@ def alone(host: Host, bench: Bench, site: Site, cap_kw: float) -> Figure:
 
 
 def together(
-    host: Host, bench: Bench, progress: Progress, sites: list[Site], most_kw: ndarray
-) -> Figure:
+    host: Host, circuit: HostingCircuit, progress: Progress, sites: list[Site], most_kw: ndarray
+) -> Capacity:
     """The largest share of `most_kw` that holds whichever of the sites export."""
-    trials = _Trials(host, bench, sites, most_kw)
+    trials = _Trials(host, circuit, sites, most_kw)
     if (trials.start > TOLERANCE).any():
         return trials.figure(0 * most_kw, CAP)
     model = Model.of(trials.problem)

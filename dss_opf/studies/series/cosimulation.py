@@ -91,7 +91,7 @@ class CoSimulation:
         study = job.study.model_copy(update={"profiles": tables.profiles, "prices": tables.prices})
         new = prepare_job(job.feeder, study)
         revised = replace(job, prices=job.prices if prices is None else new.prices)
-        self._runner.revise(revised, self._played, new.programme.profiles)
+        self._runner.revise(revised, self._played, new.simulation.profiles)
         self._plans, self._plan = iter(()), None
 
     def _next_plan(self) -> Plan:

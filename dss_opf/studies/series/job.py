@@ -15,7 +15,7 @@ from numpy import ndarray
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.parts import Pairs
 from dss_opf.network.storage import Batteries
-from dss_opf.opendss.run.playback import Programme
+from dss_opf.opendss.run.playback import Simulation
 from dss_opf.opendss.run.process import call
 from dss_opf.opendss.run.profiles import survey
 from dss_opf.opendss.run.replay import open_replay
@@ -37,7 +37,7 @@ from dss_opf.verify.caveats import uncovered_pairs
 # more than fit into about this many numbers.
 MAX_WHOLE_HORIZON, HORIZON_NUMBERS = 700, 100_000_000
 # Independent steps are handed out in blocks: of at most this many, and this many node voltages.
-BLOCK_STEPS, BLOCK_STEPS_WITH_DIALS, BLOCK_VOLTAGES = 96, 12, 200_000
+BLOCK_STEPS, BLOCK_STEPS_WITH_POSITIONS, BLOCK_VOLTAGES = 96, 12, 200_000
 # Options that change how a study is run, or where its tables are, but not its result.
 _INCIDENTAL = {"workers", "scheduler", "prices", "profiles", *TABLE_OPTIONS}
 
@@ -48,7 +48,7 @@ class Job:
 
     feeder: Feeder
     study: SeriesStudy  # with steps, step, mode, horizon and advance filled in
-    programme: Programme
+    simulation: Simulation
     steps: int
     prices: ndarray | None
     batteries: Batteries  # those that get setpoints
@@ -60,7 +60,7 @@ class Job:
     @property
     def hours(self) -> float:
         """The length of a step."""
-        return self.programme.step_s / 3600
+        return self.simulation.step_s / 3600
 
     @cached_property
     def _asked(self) -> Problem:
@@ -73,7 +73,7 @@ class Job:
     def problem(self) -> Problem:
         """The problem on the circuit as it stands, at a typical price.
 
-        Every step has its units, dials and limits.
+        Every step has its units, integers and limits.
         """
         return self._asked.without_controls() if self.unchanged else self._asked
 
@@ -91,7 +91,7 @@ class Job:
 
     @cached_property
     def _chosen(self) -> dict[str, ElementOptions]:
-        names = {**self.feeder.network.device_row, **self.feeder.network.adjustable}
+        names = {**self.feeder.network.device_row, **self.feeder.network.discrete}
         return resolve(self.study.elements, names, "device, transformer or capacitor")
 
     def problem_at(self, step: int, network: Network) -> Problem:
@@ -115,7 +115,7 @@ class Job:
 
     def clock_hour(self, step: int) -> float:
         """What OpenDSS's clock reads while it solves a step."""
-        return self.programme.start_hour + (step + 1) * self.hours
+        return self.simulation.start_hour + (step + 1) * self.hours
 
     @cached_property
     def battery_units(self) -> ndarray:
@@ -140,13 +140,13 @@ class Job:
     @cached_property
     def tracked(self) -> list[str]:
         """The tap changers and capacitors that we or the feeder's own controls may move."""
-        network, names = self.feeder.network, self.problem.dial_elements
-        if self.programme.live:
-            names += [name for name, each in network.adjustable.items() if each.in_use]
+        network, names = self.feeder.network, self.problem.discrete_elements
+        if self.simulation.live:
+            names += [name for name, each in network.discrete.items() if each.in_use]
         return list(dict.fromkeys(names))
 
     @property
-    def has_dials(self) -> bool:
+    def has_positions(self) -> bool:
         """Whether there is any position to choose."""
         return self.problem.setting_count > 1
 
@@ -158,13 +158,15 @@ class Job:
     @property
     def sequential(self) -> bool:
         """Whether each block needs the state that the one before it left."""
-        return self.programme.live or any(coupling.carries for coupling in self.couplings)
+        return self.simulation.live or any(coupling.carries for coupling in self.couplings)
 
     def blocks(self) -> list[range]:
         """The steps that are planned and kept together. They never depend on who runs them."""
         horizon, advance = self.study.horizon or 0, self.study.advance or 0
         if not self.looks_ahead:
-            most = BLOCK_STEPS_WITH_DIALS if self.has_dials or self.sequential else BLOCK_STEPS
+            most = (
+                BLOCK_STEPS_WITH_POSITIONS if self.has_positions or self.sequential else BLOCK_STEPS
+            )
             horizon = advance = min(most, 1 + BLOCK_VOLTAGES // len(self.feeder.network.nodes))
         # The first window that sees the study's end is kept whole.
         starts = [*range(0, max(self.steps - horizon, 0) + advance, advance), self.steps]
@@ -187,7 +189,7 @@ class Job:
         def digest(*parts: bytes) -> str:
             return hashlib.sha256(b"".join(parts)).hexdigest()
 
-        profiles = self.programme.profiles.values()
+        profiles = self.simulation.profiles.values()
         options = self.study.model_dump(mode="json", exclude=_INCIDENTAL)
         # A UTC offset only chooses the tables' rows, and those are compared themselves.
         options["start"] = self.study.start and self.study.start.replace(tzinfo=None).isoformat()
@@ -213,7 +215,7 @@ def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
     job = Job(
         feeder,
         period.study,
-        period.programme,
+        period.simulation,
         period.steps,
         period.prices,
         batteries,
@@ -233,7 +235,7 @@ def _with_horizon(job: Job) -> Job:
         size = 2 * len(job.problem.units)
         numbers = size * (2 * len(job.feeder.network.nodes) + 10 * size) + 1
         most = min(max(HORIZON_NUMBERS // numbers, 12), MAX_WHOLE_HORIZON)
-        day = min(max(math.ceil(DAY_S / job.programme.step_s), 2), most)
+        day = min(max(math.ceil(DAY_S / job.simulation.step_s), 2), most)
         if not any(len(each.units) or each.on_source for each in job.couplings):
             horizon = advance = day
         elif job.steps <= most:

@@ -71,7 +71,7 @@ class SeriesOutcome(Standing):
 
     def _setpoint_parts(self) -> Iterator[pd.DataFrame]:
         problem = self._job.problem
-        names = problem.dial_elements
+        names = problem.discrete_elements
         one = problem.setpoints(problem.start_kva, dict.fromkeys(names, 0)).to_frame()
         for steps in self._store.finished():
             arrays = self._store.get(steps).arrays

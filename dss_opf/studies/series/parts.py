@@ -72,7 +72,7 @@ class Part:
 
     def setpoints(self, job: Job) -> Iterator[Setpoints]:
         """Each step's setpoints."""
-        names = job.problem.dial_elements
+        names = job.problem.discrete_elements
         for kva, positions in zip(self.arrays["kva"], self.arrays["positions"], strict=True):
             yield job.problem.setpoints(kva, dict(zip(names, positions.tolist(), strict=False)))
 
@@ -196,7 +196,7 @@ def upgraded(job: Job, arrays: dict[str, ndarray]) -> dict[str, ndarray]:
     kva[:, job.battery_columns] = arrays["kva"][:, job.battery_units]
     kwh[:, job.battery_columns] = arrays["stored_kwh"]
     # It had a bound over all positions only where there were some to choose.
-    anywhere = arrays["bound_anywhere" if job.has_dials else "bound"]
+    anywhere = arrays["bound_anywhere" if job.has_positions else "bound"]
     return arrays | {
         "bound_anywhere": anywhere,
         "operations_prices": np.zeros((len(kva), 0)),
@@ -214,7 +214,7 @@ def upgraded_facts(job: Job, part: Part) -> dict[str, Any]:
         return facts
     carried = {
         "battery": part.arrays["stored_kwh"][-1].tolist(),
-        "operations": [facts["moved"][name] for name in job.problem.dial_elements],
+        "operations": [facts["moved"][name] for name in job.problem.discrete_elements],
     }
     return facts | {"carried": carried, "notes": [], "operations_kw": [[], []]}
 

@@ -11,7 +11,7 @@ from dss_opf import size_limits
 from dss_opf.errors import listing
 from dss_opf.notes import Caveat
 from dss_opf.opendss.read.shapes import Shapes
-from dss_opf.opendss.run.playback import Programme
+from dss_opf.opendss.run.playback import Simulation
 from dss_opf.problem.price_table import read_prices
 from dss_opf.problem.profile_table import read_profiles
 from dss_opf.problem.series import PRICE_OPTIONS, SeriesStudy, duration, seconds
@@ -29,7 +29,7 @@ class Period:
     """What a study's options, its tables and the circuit's shapes settle between them."""
 
     study: SeriesStudy  # with steps, step, mode and start filled in
-    programme: Programme
+    simulation: Simulation
     steps: int
     prices: ndarray | None
     notes: tuple[str, ...]
@@ -48,7 +48,7 @@ def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str])
         for table in (profiles, prices)
     )
     played = assign_profiles(profiles, columns, shapes, mode, step_s) if profiles else {}
-    programme = Programme(mode, step_s, study.local_controls == "live", played, study.hour or 0.0)
+    simulation = Simulation(mode, step_s, study.local_controls == "live", played, study.hour or 0.0)
     settled = study.model_copy(
         update={
             "steps": steps,
@@ -70,7 +70,7 @@ def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str])
         longest_s = max(lengths_s, default=DAY_S) if mode == "yearly" else DAY_S
         notes += [n for t in tables for n in misaligned(t, offsets_s[t], study, longest_s)]
     shaped = {*shapes.daily, *shapes.yearly}.union(
-        *(p.elements for p in programme.profiles.values())
+        *(p.elements for p in simulation.profiles.values())
     )
     sunlit = [name for name in pv_systems if name not in shaped]
     if sunlit and steps > 1:
@@ -80,7 +80,7 @@ def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str])
         )
     if prices and study.objective != "cost":
         notes.append("The prices are reported but not optimised for: that needs --objective cost.")
-    return Period(settled, programme, steps, price.get("price"), tuple(notes))
+    return Period(settled, simulation, steps, price.get("price"), tuple(notes))
 
 
 def _unused_options(study: SeriesStudy) -> list[str]:

@@ -36,7 +36,7 @@ def run_series(
     sound = job.study.tolerate is not None or not steps.before_outside_limits.any()
     negligible = job.problem.negligible * job.hours * job.steps
     if not (
-        (len(job.problem.units) or job.problem.dials)
+        (len(job.problem.units) or job.problem.integers)
         and sound
         and steps.before_objective.notna().all()
         and unchanged.does_better(before, found.objective, found.validation.passed, negligible)
@@ -74,7 +74,7 @@ def run_job(job: Job, store: Store, progress: Progress | None) -> list[str]:
         )
         notes.append(
             "Each step depends on those before it, so they ran in one process."
-            + apart * (not job.programme.live and [*map(type, job.couplings)] == [StoredEnergy])
+            + apart * (not job.simulation.live and [*map(type, job.couplings)] == [StoredEnergy])
         )
     if kept == job.steps:
         return notes
@@ -88,7 +88,7 @@ def run_job(job: Job, store: Store, progress: Progress | None) -> list[str]:
         return notes
     # The matrices are too small for threads to pay.
     with one_thread(), closing(Runner(job)) as runner:
-        if job.programme.live:
+        if job.simulation.live:
             runner.catch_up(
                 s for steps in store.finished() for s in store.get(steps).setpoints(job)
             )

@@ -61,7 +61,7 @@ class Runner:
         self._forecast = self._forecasting()
         self.playback = self._playback()
         self._rehearsal: Playback | None = None
-        if job.programme.live and (len(problem.units) or problem.dials):
+        if job.simulation.live and (len(problem.units) or problem.integers):
             self._rehearsal = self._playback()
         self._template = problem.setpoints(problem.start_kva, first_state(job).positions)
         for playback in filter(None, (self.playback, self._rehearsal)):
@@ -69,11 +69,11 @@ class Runner:
         self._preamble = self.playback.script_lines
 
     def _playback(self) -> Playback:
-        return self._circuits.enter_context(open_playback(self.job.feeder, self.job.programme))
+        return self._circuits.enter_context(open_playback(self.job.feeder, self.job.simulation))
 
     def _forecasting(self) -> Forecast:
         self._forecast_circuit.close()
-        opening = open_forecast(self.job.feeder, self.job.programme, self.job.tracked)
+        opening = open_forecast(self.job.feeder, self.job.simulation, self.job.tracked)
         return self._forecast_circuit.enter_context(opening)
 
     def _by_name(self, stored_kwh: np.ndarray) -> dict[str, float]:
@@ -120,7 +120,7 @@ class Runner:
         with self.stages("forecast"):
             self._look_ahead(range(steps.start, end))
             problems = [self._problem(step) for step in range(steps.start, end)]
-        if job.programme.live and not job.looks_ahead:
+        if job.simulation.live and not job.looks_ahead:
             # All the work is done step by step, once the controls' state is known.
             return (Plan(p, p.start_kva, state.positions, None) for p in problems)
         return self.planner.plans(steps.start, problems, len(steps), state)
@@ -215,7 +215,7 @@ class Runner:
                 played.append(self._played(step, tried, state, ends))
             return played[-1].trial
 
-        if not retry or self.job.programme.live:
+        if not retry or self.job.simulation.live:
             run(plan)
         elif (best := confirm(self.planner, plan, run)) is not played[-1].trial:
             run(best.plan)
@@ -233,7 +233,7 @@ class Runner:
             gain_kwh = job.hours * job.batteries.gain_kw(plan.kva.real[job.battery_units])
             playback.prepare(setpoints, self._by_name(before_kwh + gain_kwh))
             listed_kwh = playback.stored_kwh(listed)
-        if job.programme.live:
+        if job.simulation.live:
             problem = self._problem(step, playback.reached(instant.network, setpoints))
             plan = self.planner.evaluated(replace(plan, problem=problem))
             positions = playback.positions(job.tracked)

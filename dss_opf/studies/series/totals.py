@@ -123,10 +123,12 @@ def _drop_contradicted(job: Job, whole: _Gathered) -> None:
 
 def _step_table(job: Job, whole: _Gathered) -> pd.DataFrame:
     arrays, number = whole.arrays, np.arange(job.steps)
-    hour = job.programme.start_hour + (number + 1) * job.hours
+    hour = job.simulation.start_hour + (number + 1) * job.hours
     columns: dict[str, Any] = {"step": number + 1, "hour": hour}
     if job.study.start:
-        columns["time"] = job.study.start + pd.to_timedelta(number * job.programme.step_s, unit="s")
+        columns["time"] = job.study.start + pd.to_timedelta(
+            number * job.simulation.step_s, unit="s"
+        )
     priced = job.study.price if job.study.objective == "cost" else np.nan
     columns |= {
         "passed": arrays["violations"] == 0,
@@ -134,7 +136,7 @@ def _step_table(job: Job, whole: _Gathered) -> pd.DataFrame:
         "load_kw": arrays["load_kw"],
         "pv_available_kw": arrays["pv_available_kw"],
     }
-    start = [job.feeder.network.adjustable[name].position for name in job.tracked]
+    start = [job.feeder.network.discrete[name].position for name in job.tracked]
     for prefix, side in (("", "after"), ("before_", "before")):
         figures = dict(zip(FIGURES, arrays[side].T, strict=True))
         figures["outside_limits"] = figures["outside_limits"] > 0
@@ -218,7 +220,7 @@ def _standing(job: Job, objective: float, proof: Proof, steps: pd.DataFrame) -> 
         proof,
         failure,
         agreed=True,  # Only such steps count as proved infeasible.
-        has_positions=bool(job.problem.dials),
+        has_positions=bool(job.problem.integers),
         goal=job.study.gap,
         negligible=job.problem.negligible * job.hours * job.steps,
     )
@@ -247,11 +249,11 @@ def _notes(job: Job, steps: pd.DataFrame) -> list[str]:
     still = (watched.max() - watched.min() <= 1e-6 * job.problem.limits.size_kva).all()
     if still and job.steps > 1:
         notes.append(
-            f"Nothing varies: in {job.programme.mode} mode, every load and source is the same at "
+            f"Nothing varies: in {job.simulation.mode} mode, every load and source is the same at "
             "every step. Give them LoadShapes, or use --profiles or another --mode."
         )
     study, moves = job.study, int(steps.tap_operations.sum())
-    taps = sum(kind_of(name) is Tap for name in job.problem.dial_elements)
+    taps = sum(kind_of(name) is Tap for name in job.problem.discrete_elements)
     many = MANY_TAP_OPERATIONS * taps * max(job.steps * job.hours / 24, 1)
     if taps and moves > many and not is_counted(study, Tap):
         notes.append(

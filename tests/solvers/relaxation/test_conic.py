@@ -7,7 +7,7 @@ import pytest
 from dss_opf.errors import InputError
 from dss_opf.solvers.relaxation import conic, relax
 from dss_opf.solvers.relaxation.layout import Layout
-from dss_opf.solvers.relaxation.program import Program
+from dss_opf.solvers.relaxation.program import ConicProgram
 
 
 @pytest.mark.parametrize("solver", ["scs", "mosek"])
@@ -69,7 +69,7 @@ def test_without_the_package_mosek_says_how_to_install_it(monkeypatch):
 def test_the_problem_compiles_for_mosek(pose, model):
     mosek = pytest.importorskip("mosek")
     layout = Layout(pose("ieee13"), model)
-    problem = Program(layout, rho_cap=True).problem
+    problem = ConicProgram(layout, rho_cap=True).problem
     data = problem.get_problem_data("MOSEK", canon_backend="SCIPY")[0]
     parts = (*layout.branches, *layout.deltas.values())
     assert sorted(data["K_dir"]["s"]) == sorted(2 * part.block.order for part in parts)

@@ -8,7 +8,7 @@ import pytest
 from dss_opf.solvers.relaxation import relax
 from dss_opf.solvers.relaxation.layout import Layout
 from dss_opf.solvers.relaxation.models import g1, g2
-from dss_opf.solvers.relaxation.program import Program
+from dss_opf.solvers.relaxation.program import ConicProgram
 from dss_opf.solvers.relaxation.recovery import branch_block, branch_coordinates
 
 GAMMA = np.array([[1, -1, 0], [0, 1, -1], [-1, 0, 1]])
@@ -49,7 +49,7 @@ def carried(source, x, target, mapping):
 @pytest.mark.parametrize("feeder", ["ieee13", "ungrounded"])
 def test_the_maps_keep_feasibility_and_cost(pose, feeder, start, end, mapping, penalty):
     problem = pose(feeder)
-    source, target = (Program(Layout(problem, model), rho_cap=False) for model in (start, end))
+    source, target = (ConicProgram(Layout(problem, model), rho_cap=False) for model in (start, end))
     answer = source.solve("clarabel", penalty)
     x = carried(source.layout, answer.x, target.layout, mapping)
     rows, old_rows = target.equations, source.equations
@@ -84,7 +84,7 @@ def test_unpenalised_delta_blocks_need_not_have_rank_one(pose, confirm, write, m
 
 @pytest.mark.parametrize("model", ["bfm", "bim"])
 def test_as_the_penalty_rises_cost_rises_and_the_trace_falls(pose, model):
-    program = Program(Layout(pose("ieee13"), model), rho_cap=False)
+    program = ConicProgram(Layout(pose("ieee13"), model), rho_cap=False)
     answers = [program.solve("clarabel", penalty) for penalty in (1e-4, 1e-3, 0.01, 0.1, 1, 10)]
     for low, high in pairwise(answers):
         assert high.cost > low.cost

@@ -132,7 +132,7 @@ def test_in_yearly_mode_the_hour_is_that_of_the_year(write):
 def test_a_pv_calculators_download(job, write, content):
     def sun(**options):
         found = job(profiles=write(content, "sun.csv"), **options)
-        return found.programme.profiles["pvsystem.*"].values.tolist()
+        return found.simulation.profiles["pvsystem.*"].values.tolist()
 
     assert sun() == pytest.approx([0, 0.5, 0.8])
     output = "AC System Output" if "Totals" in content else "P"
@@ -155,7 +155,7 @@ def test_a_typical_year_takes_each_month_from_another_year(job, write, top, row)
         for at, t in enumerate(times)
     ]
     path = write("\n".join([top, *rows]), "tmy.csv")
-    played = job(profiles=path, profile_columns="GHI=pvsystem.*", hour=31 * 24).programme.profiles
+    played = job(profiles=path, profile_columns="GHI=pvsystem.*", hour=31 * 24).simulation.profiles
     assert played["pvsystem.*"].values == pytest.approx(np.arange(24, len(times)) / 1000)
 
 
@@ -164,7 +164,7 @@ def test_a_typical_year_takes_each_month_from_another_year(job, write, top, row)
 )
 def test_a_meters_header_has_its_unit_anywhere(job, write, header, kw):
     path = write(f"time,{header}\n00:00,30\n00:30,30\n", "meter.csv")
-    played = job(profiles=path, profile_columns=f"{header}=load.shop").programme.profiles
+    played = job(profiles=path, profile_columns=f"{header}=load.shop").simulation.profiles
     assert 100 * played["load.shop"].values == pytest.approx([kw, kw])
 
 
@@ -173,7 +173,7 @@ def test_a_markets_demand_is_timed_as_its_prices_are(job, write):
     path = write(f"SETTLEMENTDATE,DEMAND (MW),RRP\n{rows}", "aemo.csv")
     found = job(profiles=path, prices=path, profile_columns="demand=load.shop", objective="cost")
     assert found.prices == pytest.approx([0.04, 0.05])
-    assert found.programme.profiles["load.shop"].values == pytest.approx([0.5, 0.7])
+    assert found.simulation.profiles["load.shop"].values == pytest.approx([0.5, 0.7])
     assert not caveats(found.notes)
 
 
@@ -187,7 +187,7 @@ def test_any_mix_of_frames_and_files(job, write, prices, profiles):
 
     found = job(prices=given(prices, "price", [1, 2]), profiles=given(profiles, "load.*", [3, 4]))
     assert found.prices.tolist() == [1, 2]
-    assert found.programme.profiles["load.*"].values.tolist() == [3, 4]
+    assert found.simulation.profiles["load.*"].values.tolist() == [3, 4]
 
 
 def test_of_one_table_for_both_only_what_neither_uses_is_named(job, write):

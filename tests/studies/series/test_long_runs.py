@@ -31,7 +31,7 @@ New RegControl.reg transformer=reg winding=2 vreg=111 band=3 ptratio=57.735 bus=
 @pytest.fixture
 def short_blocks(monkeypatch):
     monkeypatch.setattr(job, "BLOCK_STEPS", 4)
-    monkeypatch.setattr(job, "BLOCK_STEPS_WITH_DIALS", 4)
+    monkeypatch.setattr(job, "BLOCK_STEPS_WITH_POSITIONS", 4)
 
 
 def interrupt_after(steps):

@@ -68,14 +68,16 @@ def test_battery_losses_are_what_opendss_neither_returns_nor_stores(small):
     lost_kwh = -result.storage.kw.sum() - (result.storage.stored_kwh.iloc[-1] - 450)
     assert result.totals["battery_losses_kwh"] == pytest.approx(lost_kwh, rel=1e-4)
     assert result.before["battery_losses_kwh"] == pytest.approx(6 * 2, rel=1e-2)
-    assert "Battery losses" in str(series_report.story(result))
+    assert "Battery losses" in str(series_report.report_text(result))
 
 
 @pytest.mark.parametrize("enabled", [True, False])
 def test_frozen_controls_are_named_first(small, enabled):
-    story = series_report.story(dss_opf.series(small(REGULATOR.format(enabled)), control="none"))
-    assert ("frozen" in story.overview.header[1]) == enabled
-    assert ("--local-controls live" in story.sentences[0]) == enabled
+    report_text = series_report.report_text(
+        dss_opf.series(small(REGULATOR.format(enabled)), control="none")
+    )
+    assert ("frozen" in report_text.overview.header[1]) == enabled
+    assert ("--local-controls live" in report_text.sentences[0]) == enabled
 
 
 def test_many_tap_operations_name_the_remedy(small):

@@ -22,7 +22,7 @@ SHARE = 0.5
 # About what an ε adds to the gap before the boxes are tightened, as a share of the objective:
 # the one that is common to all instants, and those from which each chooses for each leg.
 COMMON_BUDGET = 1e-4
-RUNGS = np.array([1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.6, 2.0, 10.0, 100.0])
+LEVELS = np.array([1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.6, 2.0, 10.0, 100.0])
 BUDGETS = 1e-4 * 3.0 ** np.arange(10)
 # Taken off a matrix's diagonal, as a share of it, so that no proof rests on rounding.
 ROUNDING = 1e-11
@@ -164,11 +164,14 @@ def _try_apart(
 ) -> None:
     """For each open instant, the cheapest of some ε that makes its own Q convex."""
     rows = np.flatnonzero(proofs.open)
-    own, ladder = proofs.lagrangians.take(rows), np.outer(RUNGS, shape)[:, None] * scale[rows, None]
+    own, choices = (
+        proofs.lagrangians.take(rows),
+        np.outer(LEVELS, shape)[:, None] * scale[rows, None],
+    )
     if measured:
-        ladder = _measured(own, ladder, proofs.box_pu[:, rows], share * scale[rows, None])
+        choices = _measured(own, choices, proofs.box_pu[:, rows], share * scale[rows, None])
     network, found = own.solver.network, []
-    z, last = network.leg_u.per_current.T, len(ladder) // 2
+    z, last = network.leg_u.per_current.T, len(choices) // 2
     for at, row in enumerate(rows):
         form = own.batch.instants.loss_price[at] * network.loss_slope.per_current.T
         form += _cross(z, own.price[at]) + _weighted(
@@ -176,12 +179,12 @@ def _try_apart(
         )
         form += _weighted(z, own.kappa[at] + (own.price[at] * network.admittance.conj()).real)
         departure = np.eye(len(z)) - (own.admittance[at] - network.admittance)[:, None] * z
-        failed, enough, factor = -1, len(ladder), None
+        failed, enough, factor = -1, len(choices), None
         while enough - failed > 1:
-            # Neighbouring instants mostly need the same rung.
-            near = [rung for rung in (last, last - 1, last + 1) if failed < rung < enough]
+            # Neighbouring instants mostly need the same level.
+            near = [level for level in (last, last - 1, last + 1) if failed < level < enough]
             middle = near[0] if near else (failed + enough) // 2
-            rooted = np.sqrt(ladder[middle, at])[:, None] * departure
+            rooted = np.sqrt(choices[middle, at])[:, None] * departure
             tried = _factor(blas.zherk(1.0, rooted, 1.0, form, trans=2, lower=1))
             if tried is None:
                 failed = middle
@@ -190,15 +193,15 @@ def _try_apart(
         last = enough
         if factor is not None:
             spread, charge = _inverse_forms(factor, z, own.leftover[at])
-            found.append((row, ladder[enough, at], spread, charge[0]))
+            found.append((row, choices[enough, at], spread, charge[0]))
     if found:
         proofs.shrink(*map(np.array, zip(*found, strict=True)))
 
 
-def _measured(own: Lagrangians, ladder: ndarray, box_pu: ndarray, allowance: ndarray) -> ndarray:
-    """For each budget, the largest ε of the ladder that each leg's allowance really buys."""
-    every = np.tile(np.arange(ladder.shape[1]), len(ladder))
-    costs = own.take(every).falls(np.vstack(list(ladder)), box_pu[:, every]).reshape(ladder.shape)
+def _measured(own: Lagrangians, choices: ndarray, box_pu: ndarray, allowance: ndarray) -> ndarray:
+    """For each budget, the largest of some ε that each leg's allowance really buys."""
+    every = np.tile(np.arange(choices.shape[1]), len(choices))
+    costs = own.take(every).falls(np.vstack(list(choices)), box_pu[:, every]).reshape(choices.shape)
     costs = np.maximum.accumulate(costs - costs[0])
-    rungs = [np.maximum((costs <= budget * allowance).sum(axis=0) - 1, 0) for budget in BUDGETS]
-    return np.take_along_axis(ladder, np.array(rungs), axis=0)
+    levels = [np.maximum((costs <= budget * allowance).sum(axis=0) - 1, 0) for budget in BUDGETS]
+    return np.take_along_axis(choices, np.array(levels), axis=0)

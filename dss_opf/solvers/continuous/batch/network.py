@@ -31,7 +31,7 @@ class Affine(NamedTuple):
         return (gradient.conj() @ self.per_current.T).conj()
 
 
-class Legs(NamedTuple):
+class LegStates(NamedTuple):
     """The legs at some voltages, with |u| ds/d|u| as `slope_kva`."""
 
     j: ndarray
@@ -93,7 +93,7 @@ class BatchNetwork:
             np.ascontiguousarray(curves.exponents[:, :, 3].T),
         )
 
-    def sweep(self, nominal_kva: ndarray, j: ndarray) -> tuple[Legs, ndarray]:
+    def sweep(self, nominal_kva: ndarray, j: ndarray) -> tuple[LegStates, ndarray]:
         """The legs at the voltages that `j` gives, and the j that they then draw."""
         u = self.leg_u(j)
         v = np.sqrt(u.real**2 + u.imag**2) / self.rated_pu
@@ -109,11 +109,11 @@ class BatchNetwork:
                 value, rise = value + free, rise + exponent * free
             setattr(power, part, value * getattr(nominal_kva, part))
             setattr(slope, part, rise * getattr(nominal_kva, part))
-        return Legs(j, u, power, slope), np.conj(power / u) - self.admittance * u
+        return LegStates(j, u, power, slope), np.conj(power / u) - self.admittance * u
 
     def flow(
         self, nominal_kva: ndarray, j: ndarray, tolerance_pu: float, most: int
-    ) -> tuple[Legs, ndarray]:
+    ) -> tuple[LegStates, ndarray]:
         """Sweep from `j`: the legs, and how far each instant's voltages moved in the last sweep."""
         legs, j = self.sweep(nominal_kva, j)
         for _ in range(most):
@@ -129,7 +129,7 @@ class BatchNetwork:
         return self.loss_at_rest_kw + (both.conj() * j).real.sum(axis=1)
 
     def adjoint(
-        self, legs: Legs, by_j: ndarray, by_u: ndarray, start: ndarray, sweeps: int
+        self, legs: LegStates, by_j: ndarray, by_u: ndarray, start: ndarray, sweeps: int
     ) -> tuple[ndarray, ndarray]:
         """A function's whole gradient by the currents drawn, and its change in the last sweep.
 

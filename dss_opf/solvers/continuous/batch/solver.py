@@ -15,7 +15,7 @@ from numpy import ndarray
 
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers.continuous import local
-from dss_opf.solvers.continuous.batch.network import BatchNetwork, Legs
+from dss_opf.solvers.continuous.batch.network import BatchNetwork, LegStates
 from dss_opf.solvers.continuous.batch.step import Box, Quadratics, careful_step, newton_step
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE
@@ -36,7 +36,7 @@ class Batch:
     kva: ndarray
     objective: ndarray
     multipliers: ndarray
-    legs: Legs
+    legs: LegStates
     kept_v_pu: ndarray
     adjoint: ndarray  # the Lagrangian's whole gradient by each leg's current
     instants: Instants
@@ -44,7 +44,7 @@ class Batch:
     def take(self, rows: ndarray) -> Batch:
         """Some of the instants."""
         arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, ndarray)}
-        legs = Legs(*(part[rows] for part in self.legs))
+        legs = LegStates(*(part[rows] for part in self.legs))
         return Batch(legs=legs, instants=self.instants.take(rows), **arrays)
 
 
@@ -146,7 +146,7 @@ class BatchSolver:
         """A local optimum of each problem, where the method finds one."""
         every, count = Instants.of(problems), len(problems)
         kva, multipliers = every.start_kva.copy(), np.zeros((count, len(self.model.rows.offset)))
-        state = Legs(*np.zeros((4, *every.nominal_kva.shape), complex))
+        state = LegStates(*np.zeros((4, *every.nominal_kva.shape), complex))
         adjoint, objective = np.zeros_like(state.j), np.zeros(count)
         solved, gains, helped = np.zeros(count, bool), np.full(count, np.inf), np.zeros(count, int)
         # Equal shares of curtailment tie the units together, and a negative price is not convex.
@@ -203,7 +203,7 @@ class BatchSolver:
         )
 
     def evaluate(
-        self, some: Instants, kva: ndarray, legs: Legs
+        self, some: Instants, kva: ndarray, legs: LegStates
     ) -> tuple[ndarray, ndarray, ndarray]:
         """The objective, every row's excess, and the measures."""
         rows, losses_kw = self.model.rows, self.network.losses_kw(legs.j)
@@ -221,7 +221,7 @@ class BatchSolver:
         some: Instants,
         kva: ndarray,
         multipliers: ndarray,
-        legs: Legs,
+        legs: LegStates,
         z: ndarray,
         start: ndarray,
     ) -> tuple[ndarray, ndarray, ndarray]:
