@@ -77,6 +77,9 @@ class Snapshot:
             if standing.validation.passed:
                 log.info("The feeder as it stands is the best candidate.")
                 return standing
+            if after.passed:
+                note = unchanged.RULED_OUT.format(standing.validation.violations[0])
+                return replace(trial, plan=replace(trial.plan, notes=(*trial.plan.notes, note)))
         return trial
 
     def _as_it_stands(self, beaten: Plan) -> Trial:

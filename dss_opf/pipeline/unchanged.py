@@ -8,6 +8,10 @@ NOTE = (
     "No setpoints were found that OpenDSS confirms at a lower objective than the feeder has as it "
     "stands, and as it stands it meets the limits. So the result is to change nothing."
 )
+RULED_OUT = (
+    "The feeder as it stands meets the limits at a lower objective, but not what the study asks "
+    "of its devices: {}"
+)
 
 
 def does_better(before: float, after: float, passed: bool, negligible: float) -> bool:

@@ -27,7 +27,7 @@ _DEFAULTS, _EXCLUDED = ElementOptions(), ElementOptions(exclude=True)
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Choose each unit's kW + j kvar and each integer position, within the limits, at least cost."""
+    """Choose each unit's kW + j kvar and each position, within the limits, at least cost."""
 
     network: Network
     units: Units

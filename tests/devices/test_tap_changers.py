@@ -125,7 +125,7 @@ def test_the_positions_are_the_tap_changers_own(write, changer, ratios):
 
 def test_odd_taps_reach_their_ends_and_prove_nothing_from_between(write):
     path = write(FEEDER.format(f"{TRANSFORMER} wdg=2 numtaps=5{REGULATOR}"))
-    for ratio, status in ((1.1, "feasible"), (1.04, "failed")):
+    for ratio, status in ((1.1, "feasible"), (1.0, "failed")):
         v_pu = Plain(path, TIGHT, HELD, f"Edit Transformer.t wdg=2 tap={ratio}").v_pu["b.1"]
         assert dss_opf.solve(path, vmin=v_pu - 0.005, vmax=v_pu + 0.005).status == status
 

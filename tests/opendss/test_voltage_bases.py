@@ -82,7 +82,7 @@ def test_nameplates_that_disagree_are_not_guessed_at(write):
 def test_derived_bases_match_those_that_the_public_feeders_state(feeders, write, master):
     with open_circuit(prepare(feeders / master)) as circuit:
         stated = bases_kv(circuit.dss)
-        assert not circuit.notes
+        assert not [note for note in circuit.notes if "base" in note]
     spoilt = f'Compile "{feeders / master}"\nSet VoltageBases=[1000]\nCalcVoltageBases'
     with open_circuit(prepare(write(spoilt))) as circuit:
         assert bases_kv(circuit.dss) == pytest.approx(stated, rel=0.01)

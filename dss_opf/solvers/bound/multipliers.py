@@ -68,7 +68,7 @@ def stiffened(lagrangian: Lagrangian, epsilon: ndarray, stiffness: float) -> nda
 def tau_choices(
     lagrangian: Lagrangian, convex: ConvexForm, epsilon: ndarray, box_pu: ndarray, price: float
 ) -> ndarray:
-    """Choices of τ: curvature that is moved from the network to loads whose own terms are not convex.
+    """Choices of τ: curvature moved from the network to loads whose own terms are not convex.
 
     On each level a load takes what gains it more than it costs. The cost goes by how far its
     voltage moves in the network's softest direction, and doubles from level to level.

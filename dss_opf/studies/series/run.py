@@ -5,6 +5,8 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -50,7 +52,10 @@ def run_series(
     last = other.storage[other.storage.step == job.steps].set_index("element").stored_kwh
     stored_kwh = last.reindex(job.batteries.name).to_numpy()
     emptied = [c.end_faults(stored_kwh) for c in job.couplings if isinstance(c, StoredEnergy)]
-    return other if other.validation.passed and not any(emptied) else found
+    if not (faults := [*other.validation.violations, *chain(*emptied)]):
+        return other
+    notes = [unchanged.RULED_OUT.format(faults[0])] * found.validation.passed
+    return replace(found, notes=(*found.notes, *notes))
 
 
 def run_job(job: Job, store: Store, progress: Progress | None) -> list[str]:

@@ -93,7 +93,7 @@ def test_a_feeder_without_positions_has_one_bound_and_none_that_says_nothing(sma
     result = dss_opf.series(small(), steps=2)
     assert result.lower_bound is not None and result.lower_bound_at_positions is None
     monkeypatch.setattr(StoredEnergy, "dual_term", lambda *_: -2 * result.objective)
-    weak = dss_opf.series(small(), steps=2)
+    weak = dss_opf.series(small("New Storage.s bus1=b kv=11 kwrated=1 kwhrated=4"), steps=2)
     assert (weak.status, weak.lower_bound, weak.gap) == ("feasible", None, None)
     assert "above 100%" in weak.reason
 
