@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
@@ -11,7 +12,7 @@ from dss_opf.notes import Caveat
 from dss_opf.problem.markets import Market, recognise
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.series_tables import TimeTable, in_order, note_unused, read_rows, share_a_table
-from dss_opf.tables import choice, units
+from dss_opf.tables import choice, numbers, units
 from dss_opf.tables.table import Table, header_key
 from dss_opf.tables.time_columns import TimeColumns, find_time_columns
 
@@ -47,6 +48,7 @@ def read_prices(study: SeriesStudy) -> TimeTable | None:
     others = [name for name in table.columns if name not in times.every]
     table, column = _choose(table, times, others, market, study)
     table, timeline = in_order(table, times, [column], study, market)
+    table = _with_unit_in_header(table, column)
     kwh, in_coins = _unit(table, column, market, study)
     prices = table.numbers(column, required=True) / kwh
     _note_implausible(table, column, np.abs(prices) / (100 if in_coins else 1), kwh, study)
@@ -107,6 +109,27 @@ def _choose(
         message = f"'{table.labels[candidates[0]]}' is taken as the prices, for want of any other."
         table.notes.append(Caveat(table.about(message)))
     return table, candidates[0]
+
+
+def _with_unit_in_header(table: Table, column: str) -> Table:
+    """The table with a unit that its prices carry, as 40 €/MWh does, moved to their header."""
+    cells, label = table.text(column), table.labels[column]
+    split = {cell: numbers.split_price(cell) for cell in dict.fromkeys(filter(None, cells))}
+    found = {unit.lower().replace(" ", ""): (cell, unit) for cell, (_, unit) in split.items()}
+    if not any(found):
+        return table
+    if len(found) > 1:
+        mixed = choice.quoted([cell for cell, _ in found.values()])
+        raise table.refusal(f"mixes units, as in {mixed}. Give every row the same.")
+    ((cell, unit),), of_rows = found.values(), units.unit_column(table)
+    for words in {label, *(table.text(of_rows) if of_rows else ())}:
+        if _kwh(words) not in (None, _kwh(unit)):
+            raise table.refusal(f"has '{cell}', but states the unit '{words}'. Correct one.")
+    return replace(
+        table,
+        cells=table.cells | {column: [cell and split[cell][0] for cell in cells]},
+        labels=table.labels | {column: f"{label} ({unit})"},
+    )
 
 
 def _unit(

@@ -13,6 +13,7 @@ from dss_opf.tables.sources import Row
 from dss_opf.tables.table import header_key
 from dss_opf.tables.time_columns import names_a_time
 
+# Room for a download's preamble. Each separator is tried on these rows alone, not on the file.
 HEADER_SEARCH_ROWS = 100
 _TOTAL = re.compile(r"(grand |sub-?|daily |annual )?(totals?|sum|summe|gesamt)\W*", re.I)
 _STATISTIC = re.compile(

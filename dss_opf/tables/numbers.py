@@ -12,6 +12,7 @@ _NUMBER = re.compile(r"([-+]?)([\d.,' ]*\d[.,]?)(e[-+]?\d+)?(%?)", re.ASCII)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _DECORATION = str.maketrans("−–’\u2009E", "--' e", "$€£¥")
 _CURRENCY = re.compile(r"\b(EUR|USD|GBP|CHF|[SND][EOK]K|PLN|CZK|HUF|RON|BGN|AUD|CAD|NZD)\b")
+_PRICE = re.compile(r"(.{0,40}\d) ?([^\d\s/]{0,8} ?(?:/|per ) ?[kmg]wh)", re.I)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _MISSING = {"", "-", "--", "–", "na", "n/a", "n/e", "#n/a", "nan", "null", "none"}
 
@@ -54,8 +55,15 @@ def _value(cell: str, mark: str) -> float | None:
     return (value / 100 if parts[4] else value) if math.isfinite(value) else None
 
 
+def split_price(cell: str) -> tuple[str, str]:
+    """The number and the unit of a price such as 40 €/MWh. Any other cell has no unit."""
+    found = cell.endswith(("h", "H")) and _PRICE.fullmatch(cell)
+    return (found[1], found[2]) if found else (cell, "")
+
+
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number with one decimal mark or the other."""
+    """Whether a cell is a number with one decimal mark or the other, or a price with its unit."""
+    cell = split_price(cell)[0]
     return _value(cell, ".") is not None or _value(cell, ",") is not None
 
 

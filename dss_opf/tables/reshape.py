@@ -15,6 +15,7 @@ from dss_opf.tables.time_columns import count_named, is_end
 _NUMBERED = re.compile(r"(he|h|hr|hour|hourending|sp|period|interval)?(\d{1,3})[abx]?")
 _BOUND = re.compile(r"(hour|time)?(from|to|start|end|begin|von|bis)(hour|time)?")
 _CLOCK = re.compile(r"t|time(ofday)?|(uhr)?zeit")
+# The hours of the day on which clocks go forward.
 _FEWEST_IN_A_DAY = 23
 
 

@@ -14,6 +14,7 @@ from dss_opf.errors import InputError
 from dss_opf.tables import numbers
 from dss_opf.tables.numbers import CellError
 
+# Enough to tell what a column holds, without parsing every cell of a long table.
 _SAMPLE_ROWS = 40
 
 

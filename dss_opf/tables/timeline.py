@@ -12,13 +12,15 @@ from dss_opf import size_limits
 from dss_opf.notes import Caveat
 from dss_opf.tables import zones
 from dss_opf.tables.counted_times import usual_gap_s
-from dss_opf.tables.dates import HOUR_S
+from dss_opf.tables.dates import DAY_S, HOUR_S
 from dss_opf.tables.table import Table
 from dss_opf.tables.time_columns import TimeColumns
 from dss_opf.tables.written_times import Hints, Written, read_written
 
 # Gaps are equal within this share, since a spreadsheet rounds a third of an hour.
 _SAME_SHARE = 0.04
+# Clocks change between midnight and this hour of the night.
+_LATEST_CHANGE_S = 4 * HOUR_S
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +139,26 @@ def _spacing(
     lengths_ms = np.round(1000 * np.append(gaps, last_s if last_s > 0 else gaps[-1])).astype(
         np.int64
     )
+    if written.calendar != "dated":
+        _note_change_of_clock(table, columns, written, lengths_ms / 1000)
     interval_ms = np.gcd.reduce(lengths_ms)
     if lengths_ms.sum() // interval_ms > size_limits.MAX_TABLE_ROWS:
         raise table.refusal("has intervals of too many different lengths. Give evenly spaced rows.")
     return lengths_ms // interval_ms, float(interval_ms / 1000)
+
+
+def _note_change_of_clock(
+    table: Table, columns: TimeColumns, written: Written, lengths_s: ndarray
+) -> None:
+    """With no date, a change of the clock shows only as one range of the night that is 1 h off."""
+    usual_s = usual_gap_s(lengths_s)
+    odd = np.flatnonzero(lengths_s != usual_s)
+    if len(odd) != 1 or usual_s > HOUR_S or written.wall_s[odd[0]] % DAY_S >= _LATEST_CHANGE_S:
+        return
+    length_s, row = lengths_s[odd[0]], int(written.rows[odd[0]])
+    if length_s - usual_s in (HOUR_S, DAY_S - HOUR_S):
+        message = (
+            f"{_when(table, columns, row)} is read as {length_s / HOUR_S:g} hours, unlike the "
+            "other rows. If the clock changes then, add the date with its year to the rows."
+        )
+        table.notes.append(Caveat(table.error(row, message)))

@@ -552,3 +552,44 @@ def test_workbooks_and_archives(prices, tmp_path):
     with zipfile.ZipFile(tmp_path / "p.zip", "w") as archive:
         archive.writestr("PRICE.CSV", DOWNLOADS["AEMO, MMS"][0])
     assert values(prices(tmp_path / "p.zip")) == PRICES
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time,Spot\n00:00,40 €/MWh\n01:00,50 €/MWh\n02:00,-10 €/MWh",
+        "price\n$40/MWh\n$50/MWh\n-$10/MWh",
+        "hour;price (EUR/kWh)\n1;0,04 EUR/kWh\n2;0,05 EUR / kWh\n3;-0,01 EUR/kWh",
+    ],
+)
+def test_prices_may_carry_their_unit(prices, content):
+    assert values(prices(content)) == [0.04, 0.05, -0.01]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("price\n40 €/MWh\n5 ct/kWh", "mixes units"),
+        ("price\n40 €/MWh\n50", "mixes units"),
+        ("price (€/kWh)\n40 €/MWh", "but states the unit"),
+        ("price_per_kwh\n40 €/MWh", "but states the unit"),
+    ],
+)
+def test_a_cells_unit_must_be_that_of_all(prices, content, words):
+    with pytest.raises(dss_opf.InputError, match=words):
+        prices(content)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "warned"),
+    [
+        ("00:00 01:00 03:00 04:00 05:00", "01:00 - 03:00 is read as 2 hours"),
+        ("01:30 01:45 03:00 03:15", "01:45 - 03:00 is read as 1.25 hours"),
+        ("02:30 02:45 02:00 02:15 02:30", "02:45 - 02:00 is read as 23.25 hours"),
+        ("10:00 11:00 13:00 14:00", ""),
+    ],
+)
+def test_a_change_of_the_clock_in_ranges_with_no_date_is_a_warning(prices, bounds, warned):
+    rows = [f"{start} - {end},0.1" for start, end in pairwise(bounds.split())]
+    notes = caveats(prices("\n".join(["time,price", *rows])).table.notes)
+    assert [warned in note for note in notes] == [True] * bool(warned)
