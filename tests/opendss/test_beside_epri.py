@@ -3,11 +3,17 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import dss_models
 import dss_opf
+from dss_opf.network.setpoints import Setpoints
+from dss_opf.opendss.run.commands import Commands
+from dss_opf.opendss.run.engine import open_circuit
+from dss_opf.opendss.script.prepared import prepare
 from dss_opf.studies.inspection import inspect_feeder
+from tests.plain_opendss import TIGHT, Plain
 from tests.small import regulated, sunny
 from validation import engines
 from validation.feeders import CASES
@@ -65,6 +71,21 @@ def test_setpoints_replay_in_epris_engine(in_epri, write, tmp_path, script, cont
     solved = in_epri(path, [f'Redirect "{tmp_path / "out" / "setpoints.dss"}"', "Solve"])
     assert_same_voltages(result.voltages, feeder, solved)
     assert solved.losses_kw == pytest.approx(result.validation.losses_kw, rel=1e-5)
+
+
+def test_an_idle_battery_draws_its_loss_in_epris_engine(in_epri, write):
+    path = write(sunny(f"{BATTERY} %idlingkw=10 %pminnovars=10 state=discharging"))
+    with open_circuit(prepare(path)) as circuit:
+        network = dss_opf.read(path).network
+        setpoints = Setpoints.of(
+            np.array(["storage.cell"], object), np.zeros(1, int), np.array([-9 + 0j]), {}
+        )
+        commands = Commands(circuit.dss, network, setpoints)
+        lines = [*commands.preparation, *commands.values(setpoints)]
+    # A tenth of its 90 kW.
+    load = "New Load.loss bus1=end.1 phases=1 kv=7.2 kw=9 kvar=0 vminpu=0.5 vmaxpu=1.5"
+    expected = Plain(path, "Disable Storage.cell", load, TIGHT).losses_kw
+    assert in_epri(path, [*lines, *engines.TIGHT]).losses_kw == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_series_replays_in_epris_engine_step_by_step(in_epri, write, tmp_path):

@@ -49,6 +49,7 @@ AS_IN_EPRI = [
     ("New SwtControl.s line.tie 1\nSwtControl.s.action=open", OPEN, "state"),
     ("New SwtControl.s state=open switchedobj=line.tie", OPEN, "state"),
     ("New Fuse.f line.tie 1 state=[open closed open]", f"{OPEN} 1\n{OPEN} 3", "no fusecurve"),
+    ("New Fuse.f line.tie 1 action=close", "", "state is read as"),
     ("New Fuse.f line.tie 1 ratedcurrent=5", "", "no fusecurve"),
     ("New Fuse.f line.tie 1 fusecurve=none", "", "takes the reference away"),
     ("New Fuse.f line.tie 1 fusecurve=tlink curvemultiplier=100", "", ""),
@@ -217,12 +218,25 @@ def test_no_value_falls_back_to_a_default_without_a_caveat(load, lines, caveat):
     [
         ("Disable Line.t*", r"there is no line.t\*"),
         ("Set LongLineCorrection=yes", "corrects long lines in another way"),
+        (f"{BATTERY}\nEdit Storage.x kw=0", "State=idling is alike in both"),
         ("New CNData.cn k=13", "finds less capacitance"),
         (f"{BATTERY}\nNew StorageController.c line.l1 modedis=loadshape", "follows no shape"),
     ],
 )
 def test_other_notes(load, lines, note):
     assert re.search(note, "\n".join(load(lines)[1]))
+
+
+def test_another_form_of_a_word_is_no_warning_but_a_chance_likeness_is(load):
+    assert caveats(load(f"{BATTERY} state=charge\n~ state=idle")[1]) == []
+    assert caveats(load(f"{BATTERY} state=disconnected")[1])
+
+
+@pytest.mark.parametrize("action", ["action=open", "action=close", "a=c"])
+def test_a_fuses_action_never_reaches_our_engine_whose_memory_it_corrupts(write, action):
+    lines = f"New Fuse.f line.tie 1 {action}\n~ {action}\nBatchEdit Fuse..* {action}"
+    sent = b"".join(block.text for block in prepare(write(HEAD + lines)).blocks)
+    assert not re.search(rb"(?i)\ba(ction)?=", sent)
 
 
 def test_the_plain_circuit_has_no_note(load):

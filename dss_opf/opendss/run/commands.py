@@ -40,7 +40,7 @@ _COPIED = {
     ),
 }
 _STAND_IN = re.compile(r"(.*)__(?:leg(\d+)|set)")
-# A battery told exactly 0 kW draws its idling loss from the grid instead.
+# Told exactly 0 kW, a battery draws its idling loss in our engine, though not in EPRI's.
 _NEARLY_ZERO_KW = 1e-9
 # A setpoint this near to that loss, as a share and in kW, is an order to idle.
 _IDLE_SHARE, _IDLE_KW = 5e-6, 5e-5
@@ -137,14 +137,15 @@ class Commands:
         stale = np.isfinite(devices.supply_ramp) & ~battery & (powers.kvar == 0)
         columns = (
             self._pmpp_kw,
-            np.where(idles, 0, kw).tolist(),
+            kw.tolist(),
             powers.kvar.tolist(),
             stale.tolist(),
+            idles.tolist(),
         )
-        for word, kind, pmpp_kw, real_kw, kvar, reset in zip(
+        for word, kind, pmpp_kw, real_kw, kvar, reset, idle in zip(
             self._words, self._kinds, *columns, strict=True
         ):
-            real = f"kW={real_kw:.15g}"
+            real = "State=idling" if idle else f"kW={real_kw:.15g}"
             if kind == "pvsystem":
                 real = f"%Pmpp={100 * max(real_kw, 0) / pmpp_kw if pmpp_kw else 0:.15g}"
             lines += [f"Edit {word} %Pmpp=100 kvar=0"] * reset

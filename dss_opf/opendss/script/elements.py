@@ -126,7 +126,7 @@ class ElementFilter(PropertyFilter):
         words = self._with_conductors(self._properties(given))
         if kind == "regcontrol":
             words = self._with_even_band(words)
-        elif kind == "storage" and self._is_definition:
+        elif kind == "storage":
             words = [self._without_idling(word) for word in words]
         elif kind == "cndata" and start.startswith("new"):
             self.remark(
@@ -240,6 +240,13 @@ class ElementFilter(PropertyFilter):
 
     def _without_idling(self, word: Parameter) -> Parameter:
         if word.name != "kw" or number(word.value) != 0:
+            return word
+        if not self._is_definition:
+            self.remark(
+                "idles",
+                f"{self._element} is edited to kW=0, so it idles. In EPRI's OpenDSS it may draw "
+                "no idling loss; State=idling is alike in both",
+            )
             return word
         self._translated = True
         self.facts.respelt[self._element.lower(), "kw"] = None

@@ -135,8 +135,10 @@ class Protection:
             return False
         said = {word for each in words for word in each}
         if device.always_closed and said <= {"close", "closed"}:
+            # Our engine writes past the end of a fuse's states on any Action, and may crash later.
             return not any(
-                word.name == "action" and word.value.lower() == "closed" for word in given
+                word.name == "action" and (kind == "fuse" or word.value.lower() == "closed")
+                for word in given
             )
         device.always_closed = False
         last = [word.name for word in given if word.name in _STATES or "obj" in word.name][-1:]

@@ -19,6 +19,7 @@ from dss_opf.opendss.script import rules as script_rules
 from dss_opf.opendss.script.steps import Step
 from dss_opf.opendss.script.syntax import Parameter, vocabulary
 
+# More would bury the verdict. Warnings come first, so they are the last to be cut.
 _MAX_NOTES = 20
 
 

@@ -167,7 +167,9 @@ def _one_of(options: epri.Choice, value: str) -> ParsedValue:
     spelt_out = value.replace("metre", "meter").startswith(
         tuple(word for word in meant if word not in ("m", "mi"))
     )
-    return ParsedValue(meant[0], remark, not (spelt_out or begun))
+    # Another form of the same verb, as charge is of charging.
+    inflected = f"{value.removesuffix('e')}ing" in meant
+    return ParsedValue(meant[0], remark, not (spelt_out or begun or inflected))
 
 
 def _bus(value: str) -> ParsedValue:
