@@ -58,6 +58,8 @@ class Network:
     resolution_pu: float = 0.0
     # The protective devices that cut off load as the circuit was solved, each with words on it.
     tripped: tuple[tuple[str, str], ...] = ()
+    # Words on the script's ratings that no limit on currents heeds.
+    rating_caveats: tuple[str, ...] = ()
 
     @cached_property
     def base_volts(self) -> ndarray:

@@ -18,11 +18,11 @@ from dss_opf.opendss.bulk import Elements, bus_values, node_volts
 from dss_opf.opendss.read import branches as branch_reader
 from dss_opf.opendss.read import devices as device_reader
 from dss_opf.opendss.read.balance import check_balance
-from dss_opf.opendss.read.cut_off import cut_off
-from dss_opf.opendss.read.devices import DeviceClass, device_powers_kva, require
+from dss_opf.opendss.read.cut_off import cut_off, on_open_conductors
+from dss_opf.opendss.read.devices import DeviceClass, device_powers_kva, draws_alike, require
 from dss_opf.opendss.read.discrete import DiscreteReader, bank_notes
 from dss_opf.opendss.read.outages import fuse_notes, outage_notes
-from dss_opf.opendss.read.ratings import read_seasons
+from dss_opf.opendss.read.ratings import read_seasons, unheeded_ratings
 from dss_opf.opendss.read.services import Services
 from dss_opf.opendss.run.clock import with_shaped_loads
 from dss_opf.opendss.run.engine import Circuit, open_circuit
@@ -32,8 +32,6 @@ from dss_opf.opendss.script.prepared import Script
 from dss_opf.opendss.script.size import check_nodes
 
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
-# How far a device's power by our curves may lie from OpenDSS's, over its nominal power.
-DEVICE_TOLERANCE = 1e-5
 # A rating further than this from the bus's nominal voltage, as a logarithm, earns a note.
 MISRATED = 0.25
 
@@ -84,6 +82,8 @@ def read_circuit(circuit: Circuit) -> Feeder:
     balance_notes = check_balance(dss, branches, volts, drawn_kva[fed])
     services = Services.read(dss, buses, nodes, branches, sources, roots, v_pu)
     devices, legs, curves = _fed_devices(every, fed, buses, services)
+    if len(legs) and not legs.live.any():
+        raise on_open_conductors(nodes, branches, every.devices)
     floating, star_notes = services.floating_stars(devices, legs)
     network = Network(
         buses,
@@ -100,6 +100,7 @@ def read_circuit(circuit: Circuit) -> Feeder:
         np.flatnonzero(every.balanced[fed[every.device]]).reshape(-1, 3),
         read_seasons(dss, branches),
         np.flatnonzero(floating),
+        rating_caveats=unheeded_ratings(dss, branches, node_bus),
     ).rated_at(dss.Solution.Hour())
     if circuit.script.instant:
         network = with_shaped_loads(network, v_pu, drawn_kva[fed])
@@ -110,7 +111,7 @@ def read_circuit(circuit: Circuit) -> Feeder:
     network = replace(network, resolution_pu=resolution_pu, tripped=tripped)
     left_out = _left_out(dss, network, every.devices.name[~fed])
     notes = (*unserved, *fuses, *circuit.notes, *reached, *left_out, *balance_notes, *star_notes)
-    notes += tuple(bank_notes(dss))
+    notes += (*every.notes, *bank_notes(dss))
     network = replace(network, discrete=DiscreteReader(dss, branches).read())
     return Feeder(dss.Circuit.Name(), notes, network, v_pu, circuit.script)
 
@@ -141,6 +142,7 @@ def _join(classes: list[DeviceClass]) -> DeviceClass:
         np.concatenate([each.rated_kv for each in classes]),
         Curves.join([each.curves for each in classes]),
         np.concatenate([each.balanced for each in classes]),
+        [note for each in classes for note in each.notes],
     )
 
 
@@ -208,8 +210,7 @@ def _check_devices(network: Network, v_pu: ndarray, drawn_kva: ndarray) -> None:
     legs, devices = network.legs, network.devices
     ours = np.zeros(len(devices), complex)
     np.add.at(ours, legs.device, network.loading.power_kva(network.leg_voltages(v_pu))[0])
-    allowed = DEVICE_TOLERANCE * (np.hypot(devices.kw, devices.kvar) + np.abs(drawn_kva)) + 1e-5
-    for row in np.flatnonzero(~(np.abs(ours - drawn_kva) <= allowed))[:1]:
+    for row in np.flatnonzero(~draws_alike(devices, ours, drawn_kva))[:1]:
         raise InputError(
             f"{devices.name[row]} cannot be modelled: it draws {drawn_kva[row]:.4f} kVA in "
             f"OpenDSS but {ours[row]:.4f} kVA by its stated model. Give it Model=1, or disable it.",

@@ -74,7 +74,7 @@ def _unmoved(problem: Problem, study: Study) -> list[str]:
 def _ratings(problem: Problem, study: Study) -> list[str]:
     if study.ratings == "off":
         return []
-    branches, notes = problem.network.branches, []
+    branches, notes = problem.network.branches, [*problem.network.rating_caveats]
     limited = np.unique(branches.layout[0][problem.limits[RatingLimit].currents.conductor])
     emergency = study.ratings == "emergency"
     if len(names := branches.name[limited[branches.default_rating[limited, int(emergency)]]]):

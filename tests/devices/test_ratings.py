@@ -1,10 +1,15 @@
 """Ratings that mean something, in the season in which they hold."""
 
+import re
+
 import pandas as pd
 import pytest
 
 import dss_opf
 from dss_opf.notes import caveats
+from dss_opf.problem.problem import build_problem
+from dss_opf.problem.problem_notes import option_notes
+from dss_opf.problem.study import Study
 from tests.plain_opendss import Plain
 
 FEEDER = """New Circuit.c basekv=12.47 bus1=s mvasc3=500 mvasc1=500
@@ -90,3 +95,28 @@ def test_a_generators_default_kva_does_not_cut_its_stated_kvar(write, rating, kv
     path = write(FEEDER.format(LINE, generator))
     assert dss_opf.validate(path, table).passed
     assert not dss_opf.validate(path, table.assign(kvar=kvar + 1)).passed
+
+
+WINDINGS = "Transformer.x windings=3 kvs=[12.47 12.47 12.47] xhl=1 xht=1 xlt=1 "
+
+
+@pytest.mark.parametrize(
+    ("branch", "more", "words"),
+    [
+        ("Capacitor.x bus1=s bus2=a kv=1 kvar=9000 normamps=10", "", "capacitors: capacitor.x"),
+        ("Transformer.x buses=[s a] kvas=[9000 9000] normamps=10", "", "NormAmps.*transformer.x"),
+        (WINDINGS + "buses=[s a a] kvas=[9000 900 900]", "", "own kVA: transformer.x"),
+        (WINDINGS + "buses=[s a b] kvas=[9000 9000 9000]", "", "own kVA: transformer.x"),
+        (LINE + "linecode=rated", SEASONS + "s", "no XYCurve 'seasons'"),
+        (WINDINGS + "buses=[s a a] kvas=[9000 9000 9000]", "New Capacitor.y a a.4.4.4", None),
+    ],
+)
+def test_a_rating_that_limits_nothing_is_a_warning(write, branch, more, words):
+    feeder = dss_opf.read(write(FEEDER.format(branch, f"New Line.z a z normamps=99\n{more}")))
+    said = {
+        ratings: caveats(option_notes(build_problem(feeder.network, study), study))
+        for ratings in ("off", "normal")
+        for study in [Study(control="none", ratings=ratings)]
+    }
+    assert said["off"] == []
+    assert [bool(re.search(words, note)) for note in said["normal"]] == [True] * bool(words)

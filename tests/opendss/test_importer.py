@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dss_opf
+from dss_opf.notes import caveats
 from dss_opf.studies.inspection import inspect_feeder
 from tests import plain_opendss as plain
 from validation.feeders import CASES, MASTERS
@@ -334,3 +335,30 @@ def test_each_public_feeder(feeders, master):
 def test_what_cannot_be_modelled_is_refused_by_name(write, element):
     with pytest.raises(dss_opf.InputError, match=f"(?i){element.split()[0]}"):
         dss_opf.read(write(FEEDER.format(pu=1.0, elements=f"New {element}", after="")))
+
+
+@pytest.mark.parametrize(
+    ("device", "leg_kv", "warned"),
+    [
+        ("Load.x bus1=a kw=300", 7.2, False),
+        ("PVSystem.x bus1=a pmpp=300 kva=300 kvar=0", 7.2, False),
+        ("Generator.x bus1=a.1 phases=1 kw=300", 7.2, False),
+        (f"Storage.x bus1=a {BATTERY} kw=200", 7.2, False),
+        ("Load.x bus1=a kw=300 phases=3", 12.47 / 3**0.5, False),
+        ("Generator.x bus1=a.1 kv=7.2 phases=1 kw=300", 7.2 / 3**0.5, True),
+        (f"Storage.x bus1=a.1 kv=7.2 phases=1 {BATTERY} kw=200", 7.2 / 3**0.5, True),
+        ("Generator.x bus1=a.1 phases=1 kv=7.2 kw=300\n~ phases=1", 7.2, False),
+    ],
+)
+def test_a_device_is_rated_as_opendss_rates_it_whatever_kv_it_shows(write, device, leg_kv, warned):
+    path = write(FEEDER.format(pu=1, elements=f"New {device} model=2", after=""))
+    feeder = dss_opf.read(path)
+    legs, network = feeder.legs.query("element != 'load.uneven'"), feeder.network
+    assert network.legs.rated_pu[legs.index] * 12.47 / 3**0.5 == pytest.approx(leg_kv, rel=1e-9)
+    assert inspect_feeder(feeder).faithful
+    assert any("Put Phases first" in note for note in caveats(feeder.notes)) == warned
+    # An impedance's power goes by the square of its voltage over that rating.
+    dss = plain.solved(path, plain.TIGHT)
+    kw = plain.delivered_kva(dss, legs.element.iloc[0]).real
+    kv = np.array(dss.CktElement.VoltagesMagAng()[: 2 * len(legs) : 2]) / 1000
+    assert abs(kw) == pytest.approx((legs.kw.abs() * (kv / leg_kv) ** 2).sum(), rel=1e-7)

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError, did_you_mean, listing
 from dss_opf.network.conventions import GROUND
-from dss_opf.network.parts import Branches, Buses, Devices, Nodes
+from dss_opf.network.parts import Branches, Buses, Devices, Nodes, with_ground
 
 
 def cut_off(
@@ -38,4 +38,21 @@ def cut_off(
         f"{what}. The source reaches only {listing(reached)}, and nothing joins bus '{name}' to "
         f"that.{did_you_mean(name, reached)} Check the names of buses and nodes, and look for a "
         "disabled line or transformer."
+    )
+
+
+def on_open_conductors(nodes: Nodes, branches: Branches, devices: Devices) -> InputError:
+    """The error for a circuit whose devices have no more than stray voltage across them."""
+    what = f"every device is de-energised ({listing(devices.name)})"
+    branch = branches.layout[0]
+    fed = np.unique(branch[with_ground(nodes.energised, False)[branches.node]])
+    opened = np.intersect1d(branch[branches.opened & (branches.kind != "capacitor")[branch]], fed)
+    if len(names := branches.name[opened]):
+        return InputError(
+            f"{what}, since a phase or the neutral is open: {listing(names)}. Close it.",
+            element=names[0],
+        )
+    return InputError(
+        f"{what}, since each has a conductor that leads nowhere. Check their nodes, and that "
+        "their neutral is grounded."
     )

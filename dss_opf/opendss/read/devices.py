@@ -10,14 +10,17 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError
 from dss_opf.network.curves import LIMITED_PV, Curves, extended, load_curves, source_curves
-from dss_opf.network.parts import Devices, InverterRules, spans
-from dss_opf.opendss.bulk import Elements
+from dss_opf.network.parts import Devices, InverterRules, Loading, spans, with_ground
+from dss_opf.opendss.bulk import Elements, node_volts
+from dss_opf.opendss.read.rated_kv import leg_kv
 
 KINDS = ("load", "pvsystem", "generator", "storage")
 # Engine constants: a load's status, a generator's models, a PV system's state variables.
 _VARIABLE, _FIXED = 0, 1
 _VOLTAGE_HOLDING, _CURRENT_LIMITED = 3, 7
 _PANEL_KW, _EFFICIENCY = 2, 4
+# How far a device's power by our curves may lie from OpenDSS's, over its nominal power.
+DEVICE_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,7 @@ class DeviceClass:
     rated_kv: ndarray
     curves: Curves
     balanced: ndarray  # the leg answers to the positive sequence alone
+    notes: list[str]
 
 
 def read_devices(dss: Any, kind: str, node_bus: ndarray) -> DeviceClass:
@@ -42,9 +46,8 @@ def read_devices(dss: Any, kind: str, node_bus: ndarray) -> DeviceClass:
     device, leg = spans(phases)
     other = np.where(delta[device], (leg + 1) % conductors[device], conductors[device] - 1)
     node_a, node_b = nodes[first[device] + leg], nodes[first[device] + other]
-    rated_kv = elements.floats("kv")
-    require(elements, np.isfinite(rated_kv) & (rated_kv > 0), "kV must be a positive number")
-    rated_kv = rated_kv / np.where(~delta & np.isin(phases, (2, 3)), np.sqrt(3), 1.0)
+    kv = elements.floats("kv")
+    require(elements, np.isfinite(kv) & (kv > 0), "kV must be a positive number")
 
     if kind == "load":
         values, curves = _loads(dss, elements)
@@ -72,9 +75,25 @@ def read_devices(dss: Any, kind: str, node_bus: ndarray) -> DeviceClass:
     values = {**plain, **values}
     bus = node_bus[np.maximum.reduceat(nodes, first)] if len(elements) else phases
     devices = Devices(name=elements.names, kind=elements.kind, bus=bus, **values)
-    return DeviceClass(
-        devices, device, node_a, node_b, rated_kv[device], curves.take(device), balanced[device]
-    )
+    curves = curves.take(device)
+
+    def explains(rated_kv: ndarray) -> ndarray:
+        kv = with_ground(node_volts(dss)) / 1000
+        leg_kva = (devices.sign * (devices.kw + 1j * devices.kvar) / phases)[device]
+        ours = np.zeros(len(devices), complex)
+        loading = Loading(leg_kva, rated_kv[device], curves)
+        np.add.at(ours, device, loading.power_kva(kv[node_a] - kv[node_b])[0])
+        return draws_alike(devices, ours, device_powers_kva(elements))
+
+    rated_kv, notes = leg_kv(elements, kind, explains)
+    of_legs = rated_kv[device], curves, balanced[device]
+    return DeviceClass(devices, device, node_a, node_b, *of_legs, notes)
+
+
+def draws_alike(devices: Devices, ours_kva: ndarray, drawn_kva: ndarray) -> ndarray:
+    """Whether each device's power by our curves is the one that it draws in OpenDSS."""
+    size_kva = np.hypot(devices.kw, devices.kvar) + np.abs(drawn_kva)
+    return np.abs(ours_kva - drawn_kva) <= DEVICE_TOLERANCE * size_kva + 1e-5
 
 
 def require(elements: Elements, holds: ndarray, what: str) -> None:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.network.parts import Branches
+from dss_opf.errors import listing
+from dss_opf.network.conventions import GROUND, WOUND
+from dss_opf.network.parts import Branches, with_ground
 from dss_opf.network.seasons import Seasons
 from dss_opf.opendss.bulk import Elements
 from dss_opf.opendss.read.devices import require
@@ -88,6 +90,38 @@ def read_seasons(dss: Any, branches: Branches) -> Seasons | None:
     dss.XYCurves.Name(signal)
     curve = np.array([dss.XYCurves.XArray(), dss.XYCurves.YArray()], float)
     return Seasons.of(branches, curve, np.array(rows), table)
+
+
+def unheeded_ratings(dss: Any, branches: Branches, node_bus: ndarray) -> tuple[str, ...]:
+    """Words on what the script rates, but a limit on the first terminal's current does not hold."""
+    branch, terminal, _ = branches.layout
+    ends = np.full((len(branches), branches.terminals.max(initial=2).clip(2)), GROUND)
+    np.maximum.at(ends, (branch, terminal), with_ground(node_bus, GROUND)[branches.node])
+    ends.sort(axis=1)
+    buses = (ends[:, 0] != GROUND) + (np.diff(ends, axis=1) != 0).sum(axis=1)
+    by_amps, by_first = [], []
+    for kind in WOUND:
+        each = Elements(dss, kind)
+        by_amps += [*each.names[each.order_set("normamps", "emergamps").any(axis=0)]]
+        kvas = [[*map(float, kvas)] for kvas in each.lists("kvas")]
+        smaller = np.array([min(kva) < kva[0] for kva in kvas], bool)
+        # Power may pass between two other windings, unless they are the halves of one service.
+        by_first += [*each.names[smaller | (buses[branches.kind == kind] > 2)]]
+    groups = {
+        "--ratings does not limit series capacitors: {}. Rate a line in series with each.": (
+            branches.name[(branches.kind == "capacitor") & (buses > 1)]
+        ),
+        "OpenDSS ignores a transformer's NormAmps and EmergAmps, and so does --ratings: {}. "
+        "Give NormHkVA and EmergHkVA.": by_amps,
+        "--ratings limits a transformer's first winding alone, so the others may carry more than "
+        "their own kVA: {}. Rate a line in series with each.": by_first,
+    }
+    words = [what.format(listing(names)) for what, names in groups.items() if len(names)]
+    signal = _option(dss, "SeasonSignal").lower()
+    if _option(dss, "SeasonRating").lower() == "yes" and signal not in dss.XYCurves.AllNames():
+        lack = f"there is no XYCurve '{signal}' for SeasonSignal" if signal else "no SeasonSignal"
+        words.append(f"SeasonRating is set, but {lack}, so no seasonal rating is used.")
+    return tuple(words)
 
 
 def _option(dss: Any, name: str) -> str:
