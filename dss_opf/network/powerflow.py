@@ -13,13 +13,17 @@ from dss_opf.network.grid import Grid
 from dss_opf.network.parts import Loading
 from dss_opf.network.realform import Factors, Sparse, factorise, real_diagonal
 
+# A tenth of what OpenDSS is asked for, so that ours is the smaller error in a comparison.
 TOLERANCE_PU = 1e-11
 # Rounding in a very stiff or barely grounded network can stall the iteration this high.
 NOISE_PU = 1e-8
 # Two solutions nearer than this are the same one.
 SAME_PU = 1e-6
+# Far more than Newton's method needs, since damped steps and new factorisations count too.
 MAX_ITERATIONS = 80
+# A longer step could leap over the bends of the legs' curves, towards another solution.
 MAX_STEP_PU = 0.2
+# OpenDSS's iteration converges only linearly, but its rounds share one factorisation.
 SUBSTITUTIONS = 500
 
 
@@ -73,9 +77,10 @@ def solve_flow(
     try:
         return _newton(grid, loading, start, factors)
     except NoPowerFlow:
-        if not len(grid.network.floating):
+        if start is not None and not len(grid.network.floating):
             raise
-    # At a star point that nothing holds, Newton's method starts on a fold, and may find no side.
+    # Where no source holds a voltage, as at a floating star point or in an island of current
+    # sources, Newton's method may start on a fold, and find no side.
     return _newton(grid, loading, start, None, SUBSTITUTIONS)
 
 

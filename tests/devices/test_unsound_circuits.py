@@ -4,6 +4,7 @@ import pytest
 
 import dss_opf
 from dss_opf.notes import caveats
+from dss_opf.studies.inspection import inspect_feeder
 from tests.plain_opendss import TIGHT, Plain
 
 SOURCE = """New Circuit.c basekv=12.47 bus1=s mvasc3=500 mvasc1=500
@@ -177,3 +178,44 @@ def test_an_island_of_current_sources(write, order):
     plain = Plain(path, TIGHT)
     plain.dss.Circuit.SetActiveBus("m")
     assert result.validation.vmin_pu == pytest.approx(plain.dss.Bus.VMagAngle()[0] / 7199.56, 1e-5)
+
+
+def test_an_island_of_current_sources_with_constant_power_loads(write):
+    # Newton's method alone finds no solution here.
+    island = "New Isource.i bus1=m amps=14\nNew Load.d bus1=m kv=12.47 kw=300 kvar=0\n"
+    island += "New Capacitor.c bus1=m kvar=100\n"
+    path = write(f"{SOURCE}{island}{BASES}Open Line.mv 2")
+    inspection = inspect_feeder(dss_opf.read(path))
+    ours = inspection.voltages.query("bus == 'm'").v_pu.to_numpy()
+    assert ours == pytest.approx(abs(Plain(path, TIGHT).bus_v_pu("m")), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [("Open Line.lv 1 4", "neutral is open: line.lv"), ("Edit Load.big bus1=b.1.5", "nowhere")],
+)
+def test_a_feeder_whose_only_load_has_no_neutral_is_bad_input(write, change, words):
+    with pytest.raises(dss_opf.InputError, match=f"de-energised .load.big.*{words}"):
+        dss_opf.read(write(f"{SOURCE}{FOUR_WIRES}{BASES}{change}"))
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [
+        ("New RegControl.k transformer=t winding=2 bus=bb", "bus 'bb'.*Did you mean 'b'"),
+        ("New RegControl.k transformer=t winding=2 bus=b.5", "node b.5"),
+        ("New PVSystem.p bus1=m\nNew InvControl.k monbus=[z.1] monbusesvbase=[7200]", "bus 'z'"),
+        ("New Line.x bus1=q bus2=m enabled=no\nNew Relay.k line.x", "line.x, which is disabled"),
+    ],
+)
+def test_a_control_that_watches_nothing_is_named(write, lines, words):
+    with pytest.raises(dss_opf.InputError, match=words) as refusal:
+        dss_opf.read(write(f"{SOURCE}{WYE}{lines}\n{BASES}"))
+    assert refusal.value.element.endswith(".k")
+
+
+def test_no_convergence_is_told_with_the_scripts_warnings(write):
+    # An island with no admittance to ground has no solution.
+    lines = "New Line.x bus1=p bus2=q c1=0 c0=0\nSet Algorithm=NCIM\n"
+    with pytest.raises(dss_opf.InputError, match=r"not converge.*line 4: .*NCIM.*normal method"):
+        dss_opf.read(write(f"{SOURCE}{lines}{BASES}"))

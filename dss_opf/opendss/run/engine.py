@@ -14,8 +14,10 @@ from opendssdirect import DSSException
 
 from dss_opf import size_limits, text
 from dss_opf.errors import InputError, did_you_mean
+from dss_opf.notes import caveats
 from dss_opf.opendss.contexts import empty_context, safe_flags
 from dss_opf.opendss.read.outages import PROTECTION, open_switches
+from dss_opf.opendss.read.unwired import unwired_control
 from dss_opf.opendss.read.voltage_bases import mend_bases
 from dss_opf.opendss.run import child, control_state, precision
 from dss_opf.opendss.run.clock import instant_command
@@ -27,6 +29,9 @@ from dss_opf.opendss.script.syntax import properties, vocabulary
 
 # Iterations for one snapshot solve. `Set Mode` is no part of it, since that resets the controls.
 _ITERATIONS = "MaxIterations=200 MaxControlIter=200"
+# An error is one paragraph, so it quotes no more of the warnings than this.
+_WARNINGS_SHOWN = 5
+# The engine's numbers for two control modes and a load model.
 _CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
 _ADMITTANCE_LOADS = 2
 # The engine's error numbers.
@@ -157,9 +162,12 @@ class Circuit:
             if name not in names[kind]:
                 yield element, place, did_you_mean(name, names[kind]) or " Check its name."
 
-    def _error(self, message: str) -> InputError:
+    def _error(self, message: str, element: str | None = None) -> InputError:
         path = str(self.script.path)
-        return InputError(text.for_terminal(f"{path}: {message}"), file=path)
+        return InputError(text.for_terminal(f"{path}: {message}"), file=path, element=element)
+
+    def _unsolved(self, what: str, remedy: str) -> InputError:
+        return self._error(_with_warnings(what, remedy, self.notes))
 
     def _check_size(self) -> None:
         if self.dss.Basic.NumCircuits():
@@ -172,6 +180,8 @@ class Circuit:
         if not dss.Basic.NumCircuits():
             raise self._error("defines no circuit. Name the master file, which has New Circuit.")
         self._check_size()
+        if unwired := unwired_control(dss):
+            raise self._error(" ".join(unwired), unwired[0])
         if dss.Solution.LoadModel() == _ADMITTANCE_LOADS:
             raise self._error("Set LoadModel=Admittance is not supported. Give the loads model=2.")
         if facts.frozen_after_study and (dss.RegControls.Count() or dss.CapControls.Count()):
@@ -208,17 +218,17 @@ class Circuit:
                 converged = self.solve()
         except DSSException as error:
             if error.args[0] == _CONTROLS_UNSETTLED:
-                raise self._error(
-                    f"the controls never settle{control_state.still_acting(dss)}. "
-                    "Widen their bands, or disable them."
+                raise self._unsolved(
+                    f"the controls never settle{control_state.still_acting(dss)}.",
+                    "Widen their bands, or disable them.",
                 ) from None
             raise
         if not converged:
             return False
         if not np.any(dss.Circuit.AllBusVMag()):
-            raise self._error(
-                "no bus is energised. Check the source; for 50 Hz, put "
-                "Set DefaultBaseFrequency=50 before New Circuit."
+            raise self._unsolved(
+                "no bus is energised.",
+                "Check the source; for 50 Hz, put Set DefaultBaseFrequency=50 before New Circuit.",
             )
         if (looser := precision.tolerance_command(dss)) != asked:
             options.append(looser)
@@ -230,6 +240,15 @@ class Circuit:
             self.setup += [mode, *control_state.restoring_commands(dss)]
         self.setup += [*bases, *options, "Solve"]
         return True
+
+
+def _with_warnings(what: str, remedy: str, notes: Iterable[str]) -> str:
+    """The refusal of a whole circuit, with the script's warnings, which may name the cause."""
+    if not (warnings := caveats(notes)):
+        return f"{what} {remedy}"
+    more = f" ({len(warnings) - _WARNINGS_SHOWN} more.)" * (len(warnings) > _WARNINGS_SHOWN)
+    shown = " ".join(warnings[:_WARNINGS_SHOWN])
+    return f"{what} The cause may be this: {shown}{more} If not, {remedy[0].lower()}{remedy[1:]}"
 
 
 def _lines(blocks: Iterable[Block]) -> Iterator[Block]:
@@ -279,7 +298,8 @@ def open_circuit(script: Script) -> Iterator[Circuit]:
             if settled:
                 yield circuit
                 return
-    raise circuit._error(
-        "OpenDSS does not converge on this circuit. Look for too much load, a wrong kV, "
-        "a zero impedance, or a part with no path to the source or to ground."
+    raise circuit._unsolved(
+        "OpenDSS does not converge on this circuit.",
+        "Look for too much load, a wrong kV, a zero impedance, or a part with no path to the "
+        "source or to ground.",
     )
