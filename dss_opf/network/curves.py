@@ -10,6 +10,7 @@ from numpy import ndarray
 
 BELOW_LOW, BELOW_MIN, NORMAL, ABOVE_MAX = range(4)
 CONSTANT, LINEAR, SQUARE, POWER = np.eye(4)
+# OpenDSS's own steepness, in the tanh that switches a ZIP load off below its cut-off.
 CUTOFF_SLOPE = 500.0
 LIMITED_PV = -1  # stands for the model of a PV system with LimitCurrent=yes
 

@@ -20,6 +20,7 @@ CORNER_PU = 1.45
 OPPOSED = 0.975
 # Ratings this close are the same, and a winding further than this from a base is no service's.
 SAME_RATING, FARTHEST_WINDING = 0.01, 0.25
+# Low voltage ends at 1 kV, by the usual definition.
 LOW_VOLTAGE_KV = 1.0
 
 

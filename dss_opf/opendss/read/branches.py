@@ -18,6 +18,7 @@ KINDS = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "g
 SOURCE_KINDS = ("vsource", "isource")
 # By the engine's number for a unit: none, mi, kft, km, m, ft, in, cm, mm.
 _KM_PER_UNIT = np.array([np.nan, 1.609344, 0.3048, 1, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6])
+# The engine's number for building shunt elements as well as series ones.
 _WHOLE_MATRIX = 2
 
 

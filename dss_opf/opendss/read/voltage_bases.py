@@ -28,6 +28,7 @@ _FAR_MARGIN = 0.3
 _NEUTRAL_SHARE = 0.3
 # A node between these shares of it may be faulted, fed back or adrift.
 _UNSOUND = (0.1, 0.8)
+# Far below any service voltage, and above the rounding that a bus with no source is left with.
 _DEAD_V = 1e-3
 
 _Joints = list[tuple[int, int]]

@@ -25,6 +25,7 @@ from dss_opf.errors import InputError
 PLACE_FILE = "place"
 # Exit codes of a child that stopped itself.
 LIMITS = TOO_SLOW, TOO_LARGE = 71, 72
+# Short beside the seconds that a command is allowed, and too seldom to slow the engine.
 _WATCH_INTERVAL_S = 0.1
 
 

@@ -17,6 +17,7 @@ from dss_opf.notes import Caveat
 from dss_opf.opendss.read.shapes import read_shapes
 from dss_opf.opendss.script.prepared import Script
 
+# The engine's number for that mode.
 _SNAPSHOT = 0
 
 

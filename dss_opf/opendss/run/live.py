@@ -28,6 +28,7 @@ _LISTED = (
     ("gendispatcher", "GenList", "generator", True),
 )
 _METERING = ("capcontrol", "storagecontroller", "gendispatcher")
+# The engine's number for that error.
 _CONTROLS_UNSETTLED = 485
 # An inverter's control stops short of its curve, and creeps nearer with each further solve.
 _SETTLED, _MOST_SOLVES = 2e-8, 40

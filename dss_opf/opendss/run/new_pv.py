@@ -18,6 +18,7 @@ from dss_opf.opendss.run.replay import Meter, Reading, Replay, loaded
 from dss_opf.opendss.script.prepared import Script
 from dss_opf.text import for_dss
 
+# Asked of each solve, unless the circuit as imported met only a looser one.
 _TOLERANCE = 1e-9
 # Rounding can keep OpenDSS from that, above all where an ungrounded system floats. It has converged
 # all the same if it meets a looser tolerance, and the voltages between conductors stand still.
