@@ -65,6 +65,17 @@ class Batteries(Columns):
         net_kw = dc_kw + self.idling_kw
         return -net_kw * np.where(net_kw > 0, 1 / self.discharge_efficiency, self.charge_efficiency)
 
+    def doubled_kw(self, row: int) -> ndarray:
+        """(ranges, 2): the powers at which OpenDSS applies a battery's EffCurve twice.
+
+        While it charges, it does so wherever the AC and the DC power lie on different segments.
+        """
+        if self.curve[row] is None:
+            return np.zeros((0, 2))
+        share, efficiency = self.curve[row][:, 1:-1]
+        ends = np.column_stack([share, share / np.maximum(efficiency, 1e-3)])
+        return np.sort(-self.kva[row] * ends, axis=1)
+
     def slopes(self, kw: ndarray) -> tuple[ndarray, ndarray]:
         """The loss of stored kW for each kW above `holding_kw`: when charging, and discharging.
 

@@ -18,6 +18,7 @@ from dss_opf.pipeline.planner import Planner
 from dss_opf.problem.violation import Violation, fault
 from dss_opf.solvers.jumps import jumping
 from dss_opf.solvers.model import Model
+from dss_opf.solvers.shortfall import BARELY
 from dss_opf.verify.judge import judge
 
 log = logging.getLogger(__name__)
@@ -83,33 +84,46 @@ def confirm(
     takes them where they went. If a limit that our model holds is broken all the same, the limits
     are drawn in, beyond the `margin` that `plan` was made with.
     """
-    trials, restless, widenings, too_wide = list[Trial](), list[str](), 0, np.inf
+    trials, widenings, too_wide = list[Trial](), 0, np.inf
+    # For each trial in which the feeder's own controls moved something, those controls; none if
+    # the plan missed the limits even before they did.
+    restless: dict[Trial, list[str]] = {}
     for number in range(MAX_ROUNDS):
         trials.append(trial := run(plan))
         assumed, reached = plan.problem.network, trial.plan.problem.network
         moved = [] if reached is assumed else live.differences(assumed, reached)
-        if moved and not trial.faults & {"hunting", "convergence"}:
-            restless = [n for n, names in trial.controls.items() if {*names} & {*moved}] or moved
+        if "hunting" in trial.faults:
+            return _cheapest_passed(trials) or trial
+        if moved and "convergence" not in trial.faults:
+            controls = [name for name, own in trial.controls.items() if {*own} & {*moved}]
+            restless[trial] = (controls or moved) * plan.feasible
             if number and _stalled(trials, margin):
                 break
             if number >= FIRST_CAUTIOUS_ROUND and plan.feasible:
                 margin = min(margin + trial.excess, MAX_MARGIN)
+        elif (widenings := widenings + 1) > MAX_WIDENINGS or not _may_help(trial, plan, margin):
+            break
+        elif plan.feasible:
+            excess = trial.excess if trial.reading.converged else 0.0
+            wider = max(margin + excess, MARGIN_GROWTH * margin, LEAST_MARGIN)
+            margin = min(wider, (margin + too_wide) / 2, MAX_MARGIN)
         else:
-            was_live, restless, widenings = len(trials) > widenings + 1, [], widenings + 1
-            if widenings > MAX_WIDENINGS or not _margin_may_help(trial, plan, margin):
-                return _cheapest_passed(trials) or trials[-1 if was_live else 0]
-            if plan.feasible:
-                excess = trial.excess if trial.reading.converged else 0.0
-                wider = max(margin + excess, MARGIN_GROWTH * margin, LEAST_MARGIN)
-                margin = min(wider, (margin + too_wide) / 2, MAX_MARGIN)
-            else:
-                too_wide, margin = margin, margin / MARGIN_GROWTH
+            too_wide, margin = margin, margin / MARGIN_GROWTH
         log.info("Optimising again: %d moved, and the margin is %.1e.", len(moved), margin)
         plan = planner.again(trial.plan, margin)
-    return _cheapest_passed(trials) or _with_hunting(min(trials, key=lambda t: t.excess), restless)
+    if best := _cheapest_passed(trials):
+        return best
+    nearest = min(reversed(trials), key=_shortfall) if restless else trials[0]
+    return _with_hunting(nearest, restless.get(nearest, []))
 
 
-def _margin_may_help(trial: Trial, plan: Plan, margin: float) -> bool:
+def _shortfall(trial: Trial) -> tuple[bool, float]:
+    cost = trial.validation.objective + BARELY * trial.plan.problem.worth * trial.excess
+    return bool(trial.faults), cost if trial.reading.converged else np.inf
+
+
+def _may_help(trial: Trial, plan: Plan, margin: float) -> bool:
+    """Whether another margin may make a trial pass, in which nothing else has moved."""
     problem = plan.problem
     movable = len(problem.units) or problem.setting_count > 1
     # Setpoints that are not the solver's optimum were chosen so, and must stay.

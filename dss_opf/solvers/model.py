@@ -111,14 +111,17 @@ class Model:
         """The model with other bounds on its limits."""
         return self.posing(replace(self.problem, limits=limits))
 
-    def held(self, unit: ndarray, kw: ndarray, *, at_most: bool = False) -> Model:
-        """The model with some units' kW fixed, or capped, as near to `kw` as their ranges allow."""
+    def within(self, unit: ndarray, low_kw: ndarray | float, high_kw: ndarray) -> Model:
+        """The model with some units' kW in narrower ranges, or as near to those as they can be."""
         units = self.problem.units
         kw_min, kw_max = units.kw_min.copy(), units.kw_max.copy()
-        kw_max[unit] = np.clip(kw, kw_min[unit], kw_max[unit])
-        if not at_most:
-            kw_min[unit] = kw_max[unit]
+        kw_max[unit] = np.clip(high_kw, kw_min[unit], kw_max[unit])
+        kw_min[unit] = np.clip(low_kw, kw_min[unit], kw_max[unit])
         return self.with_units(replace(units, kw_min=kw_min, kw_max=kw_max))
+
+    def held(self, unit: ndarray, kw: ndarray) -> Model:
+        """The model with some units' kW fixed."""
+        return self.within(unit, kw, kw)
 
     def priced(self, per_kw: ndarray | float, per_source_kw: float) -> Model:
         """The model with a further cost on each unit's kW, and on the sources'."""

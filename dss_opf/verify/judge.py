@@ -103,9 +103,10 @@ def uncurtailed(units: Units, delivered_kva: ndarray) -> ndarray:
     """What units without a setpoint count as delivering.
 
     A PV system outside its voltage band gives more or less than it is asked for, which is no
-    curtailment.
+    curtailment. Nor is it shedding when a load follows its voltage.
     """
-    return np.where(units.kind == "pvsystem", units.kw + 1j * delivered_kva.imag, delivered_kva)
+    kva = np.where(units.kind == "pvsystem", units.kw + 1j * delivered_kva.imag, delivered_kva)
+    return np.where(units.kind == "load", units.kw + 1j * units.kvar, kva)
 
 
 def limit_violations(problem: Problem, rows: ndarray, values: ndarray) -> list[Violation]:

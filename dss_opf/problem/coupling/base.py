@@ -71,6 +71,10 @@ class Window(ABC):
         """What it adds to the sum of the steps' objectives."""
         return 0.0
 
+    def corrected(self, kw: ndarray, proposed: ndarray) -> ndarray:
+        """A schedule near `proposed` that does what the rows at `kw` expected of that one."""
+        return proposed
+
     def revised(self, kw: ndarray, proposed: ndarray | None) -> LinearRows | None:
         """Other rows to try, having seen the schedule that the last ones led to, if any."""
         return None
@@ -82,6 +86,8 @@ class MoveLimits(NamedTuple):
     cost: ndarray  # for one position, in the objective's units at one step
     day: ndarray  # of each step, from 0
     allowed: ndarray  # (days, integers)
+    # The part of that which is spent on the objective. The rest is kept for the day's later steps.
+    spare: ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,8 @@ from dss_opf.problem.coupling.base import LinearRows, Window
 # OpenDSS lifts a battery to its reserve if it loses anything below it, even by rounding. So it
 # charges by at least this share of its kVA there, and may end this share of its size fuller.
 TRICKLE, TRICKLED = 1e-8, 5e-6
+# An efficiency curve changes a slope by a tenth or so, so each of these gains a digit at least.
+NEWTON_STEPS = 8
 
 
 @dataclass(eq=False)
@@ -86,13 +88,39 @@ class EnergyWindow(Window):
             return self._rows(kw)
         if self._charging is not None:
             return None
-        away, (charge, discharge) = proposed - batteries.holding_kw, batteries.slopes(kw)
-        lost_kwh = self.hours * np.maximum(charge * away, discharge * away).cumsum(axis=0)
+        now, slopes = self._lines(kw)
+        lost_kwh = (now + slopes * (proposed - kw)).max(axis=0).cumsum(axis=0)
         over_kwh = self.start_kwh - lost_kwh - self.bounds_kwh(len(kw))[1]
         if (over_kwh / batteries.rated_kwh).max() < MARGIN / 10:
             return None
-        self._charging = away < 0
+        self._charging = proposed < batteries.holding_kw
         return self._rows(kw)
+
+    @property
+    def _curved(self) -> bool:
+        return any(curve is not None for curve in self.batteries.curve)
+
+    def corrected(self, kw: ndarray, proposed: ndarray) -> ndarray:
+        if self._curved:
+            now, slopes = self._lines(kw)
+            wanted_kwh = (now + slopes * (proposed - kw)).max(axis=0)
+            for _ in range(NEWTON_STEPS):
+                lost_kwh, slopes = self._lines(proposed)
+                slope = np.where(proposed < self.batteries.holding_kw, *slopes)
+                proposed = proposed + (wanted_kwh - lost_kwh.max(axis=0)) / slope
+        return proposed
+
+    def _lines(self, kw: ndarray) -> tuple[ndarray, ndarray]:
+        """The kWh that each step loses by the line for charging and by that for discharging, and
+        their slopes. With an efficiency curve, the line on the side of `kw` is its tangent.
+        """
+        batteries, away = self.batteries, kw - self.batteries.holding_kw
+        slopes = np.array(batteries.slopes(kw))
+        lost_kw, nudge = slopes * away, 1e-6 * batteries.kva
+        if self._curved:
+            tangent = (batteries.gain_kw(kw - nudge) - batteries.gain_kw(kw + nudge)) / (2 * nudge)
+            slopes = np.where([away < -nudge, away > nudge], tangent, slopes)
+        return self.hours * lost_kw, self.hours * slopes
 
     def _rows(self, kw: ndarray) -> LinearRows:
         """Over the changes of kW and the accounts of energy, which are shares of the size."""
@@ -100,17 +128,16 @@ class EnergyWindow(Window):
         size, every = np.tile(batteries.rated_kwh, steps), sparse.eye_array(kw.size)
         rise = every - sparse.eye_array(kw.size, k=-count) if steps > 1 else every
         start = np.pad(self.start_kwh, (0, count * (steps - 1))) / size
-        away, nothing = (kw - batteries.holding_kw).ravel(), sparse.csr_array(every.shape)
+        nothing = sparse.csr_array(every.shape)
         floor, ceiling = (each.ravel() / size for each in self.bounds_kwh(steps))
-        rates = [self.hours * slope.ravel() / size for slope in batteries.slopes(kw)]
+        lost, rates = (each.reshape(2, -1) / size for each in self._lines(kw))
         power = [*map(sparse.diags_array, rates), nothing, nothing]
-        limit = [*(start - rate * away for rate in rates), -floor, ceiling]
+        limit = [*(start - lost), -floor, ceiling]
         if self._charging is None:
             accounts = sparse.vstack([rise, rise, -every, every])
         else:
-            rate = np.where(self._charging.ravel(), *rates)
-            power.append(sparse.diags_array(-rate))
-            limit.append(rate * away - start)
+            power.append(sparse.diags_array(-np.where(self._charging.ravel(), *rates)))
+            limit.append(np.where(self._charging.ravel(), *lost) - start)
             accounts = sparse.block_array(
                 [[rise, None], [rise, None], [-every, None], [None, every], [None, -rise]]
             )

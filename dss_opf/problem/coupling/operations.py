@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import ceil
 from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import create_model
@@ -83,7 +84,13 @@ class Operations(Coupling):
         cost = [sum(map(self._cost, variable.elements)) / span.hours for variable in integers]
         allowed = np.tile([float(self._most(d.elements[0])) for d in integers], (day[-1] + 1, 1))
         allowed[0] -= [max(moved[name] for name in variable.elements) for variable in integers]
-        return MoveLimits(np.array(cost), day, np.maximum(allowed, 0.0))
+        allowed, spare = np.maximum(allowed, 0.0), None
+        later = np.arange(first + count, min(span.steps, first + count + ceil(24 / span.hours)))
+        if unseen := np.count_nonzero(span.day(later) == span.day(first + count - 1)):
+            seen, spare = np.count_nonzero(day == day[-1]), allowed.copy()
+            # These steps' share, halved, since a later step may have to undo each move.
+            spare[-1] = np.floor(allowed[-1] * seen / (seen + unseen) / 2)
+        return MoveLimits(np.array(cost), day, allowed, spare)
 
     @classmethod
     def cost(cls, study: Any, steps: DataFrame, prefix: str) -> float:

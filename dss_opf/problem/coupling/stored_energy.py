@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from numpy import ndarray
     from pandas import DataFrame
 
+    from dss_opf.network.storage import Batteries
     from dss_opf.problem.coupling.energy_window import EnergyWindow
 
 # Of a battery's rated energy: the share by which the validator lets its power miss, too.
@@ -74,7 +75,7 @@ class StoredEnergy(Coupling):
         """Past its reserve or its capacity OpenDSS delivers the power all the same and only clamps
         the energy, so it is the balance that shows it."""
         batteries = self.span.batteries
-        expected_kwh = before_kwh + self.span.hours * batteries.gain_kw(kw)
+        expected_kwh = before_kwh + self.span.hours * opendss_gain_kw(batteries, kw)
         slack_kwh, found = ENERGY_TOLERANCE * batteries.rated_kwh, []
         for row in np.flatnonzero(~(np.abs(after_kwh - expected_kwh) <= slack_kwh)):
             expected, held = expected_kwh[row], after_kwh[row]
@@ -121,6 +122,25 @@ class StoredEnergy(Coupling):
             total += (earned + np.outer(worth, gains_kwh[:, row])).max(axis=1).sum()
             total += worth[0] * start + np.maximum(rise * floor, rise * ceiling).sum()
         return -float(total)
+
+
+def opendss_gain_kw(batteries: Batteries, kw: ndarray) -> ndarray:
+    """How fast the stored energy rises, by the very steps that OpenDSS takes while it charges."""
+    gain_kw = batteries.gain_kw(kw)
+    for row, curve in enumerate(batteries.curve):
+        if curve is None or curve.shape[1] < 3 or kw[row] >= 0:
+            continue
+        (x, y), share, done = curve, -kw[row] / batteries.kva[row], set[int]()
+        while (at := int(np.clip(np.searchsorted(x, share, "right"), 1, len(x) - 1))) not in done:
+            slope = (y[at] - y[at - 1]) / (x[at] - x[at - 1])
+            share *= (y[at] - slope * x[at]) / (1 - slope * share)
+            done.add(at)
+        net_kw = share * batteries.kva[row] - batteries.idling_kw[row]
+        filling = batteries.charge_efficiency[row]
+        gain_kw[row] = net_kw * (
+            filling if net_kw >= 0 else 1 / batteries.discharge_efficiency[row]
+        )
+    return gain_kw
 
 
 def _worth_of_energy(

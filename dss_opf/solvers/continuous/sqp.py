@@ -78,6 +78,7 @@ def descend(
     """A local optimum, with a unit of excess costing `weight`. `worth` is the objective's size."""
     price, stalled = 0.0, 0
     recent: list[Iterate] = []
+    admitted: Iterate | None = None  # the best iterate that keeps the hard constraints
 
     def merit(each: Iterate) -> float:
         return each.objective + price * violation(each.excess)
@@ -91,6 +92,8 @@ def descend(
         forced, unmet = not program.admits(at), violation(step.excess - FEASIBLE)
         if not forced and gain <= step.tolerance and (_meets(at) or unmet):
             break
+        if not forced and (admitted is None or merit(at) < merit(admitted)):
+            admitted = at
         recent = [] if forced else [*recent, at][-rules.memory :]
         ceiling = max(map(merit, recent), default=np.inf) + rules.noise * step.tolerance
         found, whole = _line_search(step, merit, ceiling, gain, rules.shortest)
@@ -105,7 +108,7 @@ def descend(
                 break
         elif unmet and gain < INFEASIBLE_GAIN * (weight * unmet + abs(at.objective)):
             break
-    return at
+    return at if admitted is None or program.admits(at) else admitted
 
 
 def _meets(at: Evaluated) -> bool:

@@ -1,4 +1,4 @@
-"""What is not convex in a horizon: a battery below its reserve, and inverters' operating ranges."""
+"""What is not convex in a horizon: operating ranges, a battery below its reserve, an EffCurve."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.network.storage import MARGIN
+from dss_opf.network.storage import MARGIN, Batteries
 from dss_opf.problem.coupling.energy_window import TRICKLE, EnergyWindow
 from dss_opf.problem.operating_ranges import UNCHOSEN, undeliverable, within
 from dss_opf.solvers.horizon.ranges import choose_over_horizon
@@ -17,6 +17,8 @@ from dss_opf.solvers.point import Cover, Schedule, Solution
 
 # Each choice of ranges costs a whole solve. An inverter has five, so these can try them all.
 MAX_CHOICES = 6
+# The share of its kVA that a battery keeps from a jump: as far as its power may miss in OpenDSS.
+CLEARANCE = 1e-5
 
 
 def solve_horizon(models: list[Model], first: list[Solution], windows: Windows) -> Schedule:
@@ -87,10 +89,34 @@ def _clipped(models: list[Model], solutions: list[Solution]) -> list[Solution]:
 
 def _solve_convex(models: list[Model], first: list[Solution], windows: Windows) -> Schedule:
     """The optimum over the convex set around each unit's operating ranges."""
-    schedule = solve_coupled(models, first, _with_energy(windows, np.inf))
     if (energy := _energy(windows)) is None:
+        return solve_coupled(models, first, windows)
+    schedule = _above_reserve(models, first, windows, energy)
+    kw = _setpoints(schedule.solutions).real[:, energy.unit]
+    if (ranges := _between_doubled(energy.batteries, kw)) is None:
         return schedule
-    batteries = energy.batteries
+    models = [m.within(energy.unit, *own) for m, own in zip(models, ranges, strict=True)]
+    return _above_reserve(models, _clipped(models, schedule.solutions), windows, energy)
+
+
+def _between_doubled(batteries: Batteries, kw: ndarray) -> ndarray | None:
+    """(steps, 2, batteries): the nearest ranges clear of `doubled_kw`; None if `kw` is clear."""
+    low, high = np.full(kw.shape, -np.inf), np.full(kw.shape, np.inf)
+    for row, kva in enumerate(batteries.kva):
+        for start, end in batteries.doubled_kw(row) + CLEARANCE * np.array([-kva, kva]):
+            above = kw[:, row] > (start + end) / 2
+            low[above, row] = np.maximum(low[above, row], end)
+            high[~above, row] = np.minimum(high[~above, row], start)
+    return None if ((low <= kw) & (kw <= high)).all() else np.stack([low, high], axis=1)
+
+
+def _above_reserve(
+    models: list[Model], first: list[Solution], windows: Windows, energy: EnergyWindow
+) -> Schedule:
+    schedule, batteries = (
+        solve_coupled(models, first, _with_energy(windows, np.inf)),
+        energy.batteries,
+    )
     low = energy.start_kwh < batteries.reserve_kwh - MARGIN * batteries.rated_kwh
     if not low.any():
         return schedule
@@ -101,7 +127,7 @@ def _solve_convex(models: list[Model], first: list[Solution], windows: Windows) 
     waiting = low & (np.arange(len(models))[:, None] <= replenished)
     most_kw = batteries.holding_kw - TRICKLE * batteries.kva
     models = [
-        model.held(energy.unit[rows], most_kw[rows], at_most=True)
+        model.within(energy.unit[rows], -np.inf, most_kw[rows])
         for model, rows in zip(models, waiting, strict=True)
     ]
     return solve_coupled(models, _clipped(models, first), _with_energy(windows, replenished))

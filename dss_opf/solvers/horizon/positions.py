@@ -88,6 +88,9 @@ class _Candidates:
 
     def __init__(self, model_at: ModelAt, first: Model, count: int) -> None:
         self._model_at, self._problem, self._count = model_at, first.problem, count
+        self._weight = local.WEIGHTS[0] * first.problem.worth
+        # A step that fails costs far more than any operation, however little it misses by.
+        self._failure = 1e-2 * self._weight
         self.known: list[Solution] = []  # each step's own optimum, if it has been found
         # Only the setpoints are kept: a solution holds a factorisation.
         self.rows: dict[Setting, list[tuple[float, ndarray | None]]] = {}
@@ -98,7 +101,7 @@ class _Candidates:
                 self.rows[setting] = list(self._solved(self._problem.positions(setting)))
 
     def _solved(self, positions: dict[str, int]) -> Iterator[tuple[float, ndarray | None]]:
-        weight, like = local.WEIGHTS[0] * self._problem.worth, None
+        weight, like = self._weight, None
         for at in range(self._count):
             try:
                 if self.known and self.known[at].positions == positions:
@@ -109,14 +112,18 @@ class _Candidates:
                 like = None
                 yield 1e3 * weight, None
                 continue
-            # A step that fails costs far more than any operation, however little it misses by.
-            missed = 1e-2 * (not like.point.feasible) + violation(like.point.excess - FEASIBLE)
-            yield like.point.objective + weight * missed, like.point.kva
+            missed = weight * violation(like.point.excess - FEASIBLE)
+            yield like.point.objective + missed + self._failure * (missed > 0), like.point.kva
 
     def path(self, limits: MoveLimits) -> ndarray:
         """(steps, integers): the settings along the cheapest path."""
         merits = np.array([[merit for merit, _ in row] for row in self.rows.values()]).T
         settings = np.array(list(self.rows))
+        steps, failed = np.arange(self._count), merits >= self._failure / 2
+        if limits.spare is not None:
+            path = cheapest_path(merits, settings, limits._replace(allowed=limits.spare))
+            if not failed[steps, path].any():
+                return settings[path]
         return settings[cheapest_path(merits, settings, limits)]
 
     def along(self, path: ndarray) -> list[Solution]:

@@ -29,7 +29,8 @@ def move_limits(
     """What all couplings together ask of the positions."""
 
     def both(a: MoveLimits, b: MoveLimits) -> MoveLimits:
-        return MoveLimits(a.cost + b.cost, a.day, np.minimum(a.allowed, b.allowed))
+        spare = np.minimum(*(each.allowed if each.spare is None else each.spare for each in (a, b)))
+        return MoveLimits(a.cost + b.cost, a.day, np.minimum(a.allowed, b.allowed), spare)
 
     each = [found for c in couplings if (found := c.move_limits(states[c.name], first, count))]
     return reduce(both, each) if each else None

@@ -93,13 +93,18 @@ class _ManySteps:
         x = self._scaled(at)
         self._reach = _next_reach(self._reach, x - self._x, self._last_move)
         self._x, self._last_move = x, x - self._x
-        reach = self._reach if self.admits(at) else np.full(len(x), FULL_REACH)
         source_price = sum(
             (self.prices[c.name][:, -1] for c, _ in at.windows if c.on_source), np.zeros(len(x))
         )
         multipliers = (solution.multipliers for solution in self.solutions)
-        each = zip(self.models, at.points, multipliers, source_price, reach, strict=True)
-        if (found := self._moves([StepModel(*parts) for parts in each], at)) is None:
+        each = zip(self.models, at.points, multipliers, source_price, self._reach, strict=True)
+        found = self._moves(steps := [StepModel(*parts) for parts in each], at)
+        if found is None and self._reach.min() < FULL_REACH:
+            # The couplings cannot be met so near.
+            for step in steps:
+                step.reach = FULL_REACH
+            found = self._moves(steps, at)
+        if found is None:
             return None
         moves, self.prices = found
         self.solutions = [
@@ -130,10 +135,17 @@ class _ManySteps:
                 return found
 
     def _moved(self, at: Trajectory, moves: list[Move], length: float) -> Trajectory | None:
+        kva = np.array([point.kva for point in at.points]) + length * np.array(
+            [m.kva for m in moves]
+        )
+        for coupling, window in at.windows:
+            kw = at.powers(coupling)
+            corrected = window.corrected(kw, kw + length * _change_kw(coupling, moves))
+            kva.real[:, coupling.units] = corrected[:, : len(coupling.units)]
         try:
             points = [
-                model.evaluate(model.problem.units.clip(point.kva + length * move.kva), point)
-                for model, point, move in zip(self.models, at.points, moves, strict=True)
+                model.evaluate(model.problem.units.clip(own), point)
+                for model, point, own in zip(self.models, at.points, kva, strict=True)
             ]
         except NoPowerFlow:
             return None
