@@ -1,4 +1,4 @@
-"""Seeded feeders with a tap changer, a capacitor, PV and a battery, and their optima by brute force.
+"""Seeded feeders with a tap changer, a capacitor, PV and a battery, and brute force on them.
 
 The loads take every model, and keep OpenDSS's default voltage band, so some curves jump at 0.95
 and 1.05 pu.
@@ -45,7 +45,9 @@ def regulated_feeder(seed, steps=1, pv=True, battery=False):
     )
     kw, bus = draw.randint(3, 25) * 100, draw.randint(1, count)
     lines += [f"New PVSystem.farm bus1=b{bus} kv=12.47 pmpp={kw} kva={1.1 * kw:g}"] * pv
-    lines += [f"New Storage.pack bus1=b{count} kv=12.47 kwrated=200 kwhrated=2000 %stored=50"] * battery
+    lines += [
+        f"New Storage.pack bus1=b{count} kv=12.47 kwrated=200 kwhrated=2000 %stored=50"
+    ] * battery
     return "\n".join([*lines, "Set VoltageBases=[12.47]", "CalcVoltageBases", ""])
 
 

@@ -21,6 +21,9 @@ NOISE_PU = 1e-8
 SAME_PU = 1e-6
 # Far more than Newton's method needs, since damped steps and new factorisations count too.
 MAX_ITERATIONS = 80
+# An iteration whose step has not halved in this many is going to and fro across a jump in a curve.
+# Damped steps cover a whole per unit in five.
+MAX_IDLE_ITERATIONS = 16
 # A longer step could leap over the bends of the legs' curves, towards another solution.
 MAX_STEP_PU = 0.2
 # OpenDSS's iteration converges only linearly, but its rounds share one factorisation.
@@ -102,6 +105,7 @@ def _newton(
     if start is None or rounds:
         start = _substituted(grid, loading, start, rounds)
     flow, previous = Flow.at(grid, loading, start), np.inf
+    least, idle = np.inf, 0
     for _ in range(MAX_ITERATIONS):
         fresh = factors is None
         if factors is None:
@@ -109,7 +113,8 @@ def _newton(
         step = factors.solve(grid.mismatch(flow.v_pu, flow.current).view(float)).view(complex)
         # The legs' voltages count in full; an ungrounded system's common mode is far noisier.
         size = max(np.abs(grid.legs @ step).max(initial=0), 1e-4 * np.abs(step).max())
-        if not np.isfinite(size):
+        least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
+        if not np.isfinite(size) or idle > MAX_IDLE_ITERATIONS:
             break
         slow = size > 0.25 * previous
         if size < TOLERANCE_PU or (slow and size < NOISE_PU):

@@ -104,9 +104,10 @@ def descend(
         if forced or not program.admits(at):
             continue
         if _meets(at):
-            if stalled >= STALLED_STEPS or (whole and abs(gain) < rules.last_gain * step.tolerance):
-                break
-        elif unmet and gain < INFEASIBLE_GAIN * (weight * unmet + abs(at.objective)):
+            last = whole and abs(gain) < rules.last_gain * step.tolerance
+        else:
+            last = bool(unmet) and gain < INFEASIBLE_GAIN * (weight * unmet + abs(at.objective))
+        if last or (stalled >= STALLED_STEPS and (unmet or _meets(at))):
             break
     return at if admitted is None or program.admits(at) else admitted
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 from numpy import ndarray
@@ -29,6 +30,13 @@ OPTIMISM = 3e-4
 WORTHWHILE = 1e-5
 # The search ends after this many rounds in a row without a better setting.
 PATIENCE = 5
+# Limits missed by less than this, about half a tap, may well be met at some other setting.
+NEARLY_MET = 3e-3
+# Boxes enough for one dive to whole positions, with a few steps back.
+ONE_DIVE = 40
+# Every setting is solved if that costs no more `solve_effort` than this, about what branch and
+# bound does: from an earlier step's solution, and afresh.
+ENUMERATED = (100, 400)
 
 
 @dataclass(frozen=True)
@@ -74,15 +82,26 @@ class _Search:
     def rank(self, solution: Solution) -> tuple[bool, float]:
         return not solution.point.feasible, self.merit(solution)
 
-    def attempt(self, setting: Setting, start: ndarray | None, like: Solution | None) -> None:
+    def attempt(
+        self, setting: Setting, start: ndarray | None, like: Solution | None
+    ) -> Solution | None:
         """Solve one setting exactly, and consider it."""
         self.merits[setting] = np.inf
         moved = self.model.at(self.model.problem.positions(setting))
         try:
             solution = local.solve_local(moved, start, like, insist=False)
         except NoPowerFlow:
-            return
+            return None
         self.consider(solution)
+        return solution
+
+    def result(self) -> Solution:
+        """The best solution; if it misses the limits, with a higher price on them."""
+        if self.best is None:
+            raise NoPowerFlow("the power flow converges at no setting")
+        if self.best.point.feasible:
+            return self.best
+        return local.solve_local(self.model.at(self.best.positions), like=self.best)
 
     def consider(self, solution: Solution) -> None:
         """Keep a solution if it is the best so far."""
@@ -115,9 +134,11 @@ def search(
     home = model.problem.setting(model.positions)
     state = _Search(model, home, np.zeros(len(integers)) + (0 if move_cost is None else move_cost))
     state.attempt(tuple(int(value) for value in home), start, like)
+    fresh = start is None and like is None and not state.move_cost.any()
+    if model.problem.setting_count * solve_effort(model) <= ENUMERATED[fresh]:
+        return _enumerated(state)
     if state.best is None:
         raise NoPowerFlow("the power flow does not converge at the present positions")
-    fresh = start is None and like is None and not state.move_cost.any()
     if fresh or not state.best.point.feasible:
         with suppress(NoPowerFlow):
             state.consider(relax_and_round(model, state.best.point.kva))
@@ -131,8 +152,9 @@ def search(
         gain = WORTHWHILE * (abs(best.point.objective) + 300 * penalty) + branching.tolerance
         ceiling = state.merit(best) - best.point.objective - gain
         ranges = np.maximum(low, here - radius), np.minimum(high, here + radius)
-        # Until the limits are met, one dive is enough: the model is far from where it will end.
-        boxes = effort.boxes if best.point.feasible else min(effort.boxes, 40)
+        # Until the limits are nearly met, one dive is enough: the model is far from its end.
+        near = best.point.excess.max(initial=0) < NEARLY_MET
+        boxes = effort.boxes if near else min(effort.boxes, ONE_DIVE)
         proposals = branching.best(*ranges, ceiling, state.merits, effort.proposals, boxes)
         for cost, setting, step in proposals:
             if best.point.objective + cost < state.merit(state.best):
@@ -141,7 +163,7 @@ def search(
         fruitless = 0 if state.best is not best else fruitless + 1
         if not fruitless:
             continue
-        if fruitless == (PATIENCE if best.point.feasible else 2):
+        if fruitless == (PATIENCE if near else 2):
             break
         if proposals:
             farthest = max(np.abs(np.array(setting) - here).max() for _, setting, _ in proposals)
@@ -150,9 +172,17 @@ def search(
             break
         else:
             optimism = OPTIMISM
-    if state.best.point.feasible:
-        return state.best
-    return local.solve_local(model.at(state.best.positions), like=state.best)
+    return state.result()
+
+
+def _enumerated(state: _Search) -> Solution:
+    """The best of all settings. Each starts from the setpoints of its neighbour."""
+    like = state.best
+    ranges = (range(each.low, each.high + 1) for each in state.model.problem.integers)
+    for setting in product(*ranges):
+        if setting not in state.merits:
+            like = state.attempt(setting, None, like) or like
+    return state.result()
 
 
 def _branching(state: _Search, best: Solution, optimism: float) -> Branching:
