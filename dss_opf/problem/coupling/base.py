@@ -59,6 +59,11 @@ class LinearRows(NamedTuple):
 class Window(ABC):
     """A coupling over the steps of one plan. `kw` holds its powers, with a row for each step."""
 
+    @property
+    def curved(self) -> bool:
+        """Whether its rows are only tangents, so that the solver converges slowly."""
+        return False
+
     @abstractmethod
     def rows(self, kw: ndarray) -> LinearRows:
         """Its constraints, linearised at a schedule."""

@@ -97,11 +97,11 @@ class EnergyWindow(Window):
         return self._rows(kw)
 
     @property
-    def _curved(self) -> bool:
+    def curved(self) -> bool:
         return any(curve is not None for curve in self.batteries.curve)
 
     def corrected(self, kw: ndarray, proposed: ndarray) -> ndarray:
-        if self._curved:
+        if self.curved:
             now, slopes = self._lines(kw)
             wanted_kwh = (now + slopes * (proposed - kw)).max(axis=0)
             for _ in range(NEWTON_STEPS):
@@ -117,7 +117,7 @@ class EnergyWindow(Window):
         batteries, away = self.batteries, kw - self.batteries.holding_kw
         slopes = np.array(batteries.slopes(kw))
         lost_kw, nudge = slopes * away, 1e-6 * batteries.kva
-        if self._curved:
+        if self.curved:
             tangent = (batteries.gain_kw(kw - nudge) - batteries.gain_kw(kw + nudge)) / (2 * nudge)
             slopes = np.where([away < -nudge, away > nudge], tangent, slopes)
         return self.hours * lost_kw, self.hours * slopes

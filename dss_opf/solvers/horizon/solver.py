@@ -22,6 +22,8 @@ from dss_opf.solvers.point import FEASIBLE, Point, Schedule, Solution, violation
 
 # Of the objective, summed over the steps: as far as the conic solver's answers can be trusted.
 TOLERANCE = 1e-7
+# Rows that are only tangents gain little at each step, and no proof needs their last digits.
+CURVED = 500
 # Among many steps, one nearly always loses to its limits' curvature what the others gain. So an
 # iterate need only beat the worst of the last three.
 RULES = StopRules(max_steps=40, shortest=5e-4, noise=1.0, memory=3)
@@ -118,6 +120,7 @@ class _ManySteps:
         excess = np.concatenate([move.excess for move in moves])
         size = sum(max(abs(point.objective), 1e-3 * self.worth) for point in at.points)
         tolerance = TOLERANCE * (size + 10 * self.weight * violation(excess - FEASIBLE))
+        tolerance *= CURVED if any(window.curved for _, window in at.windows) else 1
         duals = np.concatenate([move.multipliers for move in moves])
         return Proposal(change, excess, duals, tolerance, lambda by: self._moved(at, moves, by))
 

@@ -8,7 +8,7 @@ that model, and solves the proposals exactly.
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -37,6 +37,9 @@ ONE_DIVE = 40
 # Every setting is solved if that costs no more `solve_effort` than this, about what branch and
 # bound does: from an earlier step's solution, and afresh.
 ENUMERATED = (100, 400)
+# A scan may cost this many power flows of a small feeder: a tenth of a second's worth on a first
+# search, and a second's worth where it could turn a near miss into a pass. Two or three exhaust it.
+SCAN, SCAN_NEAR_MISS, MAX_SCANS = 150, 1000, 3
 
 
 @dataclass(frozen=True)
@@ -111,9 +114,13 @@ class _Search:
             self.best = solution
 
 
+def _flow_effort(model: Model) -> float:
+    return 1 + len(model.grid.kept) / 300
+
+
 def solve_effort(model: Model) -> float:
     """About what solving one setting costs, in power flows of a small feeder."""
-    size = 1 + len(model.grid.kept) / 300 + (len(model.scale_kva) / 60) ** 2
+    size = _flow_effort(model) + (len(model.scale_kva) / 60) ** 2
     return size * (10 if model.scale_kva.any() else 1)
 
 
@@ -142,6 +149,45 @@ def search(
     if fresh or not state.best.point.feasible:
         with suppress(NoPowerFlow):
             state.consider(relax_and_round(model, state.best.point.kva))
+    _improve(state)
+    for _ in range(MAX_SCANS):
+        excess = state.best.point.excess.max(initial=0)
+        if not _scan(state, SCAN_NEAR_MISS if FEASIBLE < excess < NEARLY_MET else SCAN * fresh):
+            break
+        _improve(state)
+    return state.result()
+
+
+def _scan(state: _Search, most_flows: int) -> bool:
+    """Try each variable over its whole range, with all else held, and say whether that helped.
+
+    A bend in the loads' curves can hide a better setting from the quadratic model.
+    """
+    best = state.best
+    assert best is not None
+    problem, tried = state.model.problem, list[Solution]()
+    flows = sum(each.high - each.low for each in problem.integers)
+    if flows * _flow_effort(state.model) > most_flows:
+        return False
+    for number, variable in enumerate(problem.integers):
+        setting = problem.setting(best.positions)
+        for setting[number] in range(variable.low, variable.high + 1):
+            moved = state.model.at(problem.positions(setting))
+            with suppress(NoPowerFlow):
+                found = replace(
+                    best, point=moved.evaluate(best.point.kva), positions=moved.positions
+                )
+                tried = [min([*tried, found], key=state.rank)]
+    if not tried or tried[0].positions == best.positions or state.rank(tried[0]) > state.rank(best):
+        return False
+    state.attempt(tuple(map(int, problem.setting(tried[0].positions))), None, tried[0])
+    return state.best is not best
+
+
+def _improve(state: _Search) -> None:
+    """Rounds of branch and bound on the quadratic model at the best setting so far."""
+    assert state.best is not None
+    model, integers = state.model, state.model.problem.integers
     effort = Effort.for_size(len(model.scale_kva) + len(integers), len(model.grid.kept))
     low, high = np.array([(variable.low, variable.high) for variable in integers], float).T
     radius, optimism, fruitless = effort.radius, 0.0, 0
@@ -172,7 +218,6 @@ def search(
             break
         else:
             optimism = OPTIMISM
-    return state.result()
 
 
 def _enumerated(state: _Search) -> Solution:
