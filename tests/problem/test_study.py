@@ -1,5 +1,8 @@
 """Options and the study file."""
 
+import subprocess
+import sys
+
 import pytest
 
 import dss_opf
@@ -70,3 +73,9 @@ def test_what_has_no_effect_or_looks_mistyped_earns_a_note(write):
     notes = " ".join(dss_opf.solve(path, method="local", **options).notes)
     for words in ("--ratings", "--objective cost", "load.mill", "load.odd"):
         assert words in notes
+
+
+def test_a_study_file_takes_every_commands_keys_whatever_was_imported_first(write):
+    file = write('at = "farm"\nsteps = 2\ntolerate = 0.01', "study.toml")
+    code = f"import dss_opf; dss_opf.CoSimulation('village', study={str(file)!r}).close()"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -158,3 +158,21 @@ def test_a_battery_that_idles_below_its_reserve_is_not_lifted_to_it(small, end):
     )
     assert result.validation.passed, result.reason
     assert result.storage.stored_kwh.tolist() == pytest.approx([30] * 6, abs=1e-2)
+
+
+def test_opendss_confirms_any_charge_with_a_curve_that_it_applies_twice(write):
+    # From 50 to 52.6 kW, the AC and the DC power lie on either side of the curve's middle point.
+    with dss_opf.CoSimulation(
+        write(STIFF.format(more=CURVE)), steps=3, step="10min", battery_end="free", method="local"
+    ) as run:
+        for kw in (-49.0, -51.0, -54.0):
+            step = run.advance(pd.DataFrame({"element": ["storage.s"], "kw": [kw], "kvar": [0]}))
+            assert step.validation.violations == ()
+
+
+def test_a_plan_keeps_clear_of_the_powers_at_which_a_curve_is_applied_twice(write):
+    # Its 43.8 kWh of room would take 51.2 kW for an hour, at 95% and then 90%.
+    path = write(STIFF.format(more="%stored=78.1" + CURVE))
+    result = dss_opf.series(path, objective="cost", prices=pd.Series([0.1, 0.9]), step="1h")
+    assert result.validation.passed
+    assert -50 <= result.storage.kw[0] < -49.9
