@@ -2,6 +2,7 @@
 
 from dss_opf.problem.limits.base import Limit
 from dss_opf.problem.limits.export import ExportLimit
+from dss_opf.problem.limits.imports import ImportLimit
 from dss_opf.problem.limits.rating import RatingLimit
 from dss_opf.problem.limits.unbalance import UnbalanceLimit
 from dss_opf.problem.limits.voltage import HighVoltageLimit, LowVoltageLimit
@@ -13,5 +14,6 @@ LIMITS: tuple[type[Limit], ...] = (
     RatingLimit,
     UnbalanceLimit,
     ExportLimit,
+    ImportLimit,
 )
 LIMIT_KINDS = {limit.kind: limit for limit in LIMITS}
