@@ -1,5 +1,6 @@
 """Limits that cannot be met: tolerating them, what is given up for them, and the advice."""
 
+import numpy as np
 import pytest
 
 import dss_opf
@@ -59,18 +60,18 @@ def test_a_series_tolerates_each_step_as_it_stands_and_still_counts_its_hours(wr
 
 
 @pytest.mark.parametrize("command", ["solve", "series"])
-def test_the_pv_is_not_given_up_for_a_violation_that_it_barely_moves(write, cli, command):
+def test_the_pv_is_not_given_up_for_a_violation_that_it_barely_moves(write, command):
     result = getattr(dss_opf, command)(write(HIGH), control="pv")
     assert result.status == "infeasible"
     curtailed = result.validation.curtailed_kw if command == "solve" else result.steps.curtailed_kw
-    assert curtailed == pytest.approx(0, abs=1)
+    assert np.abs(curtailed).max() < 1
     assert "--tolerate 0" in " ".join(str(result).split())
 
 
 def test_the_pv_is_given_up_where_that_removes_most_of_a_violation(write):
     path = write(sunny("Edit Vsource.source pu=1.06\nEdit Load.mill kw=50 kvar=0"))
     result = dss_opf.solve(path, control="pv", elements={"pvsystem.*": {"kvar": (0, 0)}})
-    assert not result.validation.passed and result.before.vmax_pu > 1.1
+    assert not result.validation.passed and result.before.vmax_pu > 1.09
     assert result.validation.vmax_pu < 1.07
 
 

@@ -93,18 +93,27 @@ def _solve_convex(models: list[Model], first: list[Solution], windows: Windows) 
         return solve_coupled(models, first, windows)
     schedule = _above_reserve(models, first, windows, energy)
     kw = _setpoints(schedule.solutions).real[:, energy.unit]
-    if (ranges := _between_doubled(energy.batteries, kw)) is None:
-        return schedule
-    models = [m.within(energy.unit, *own) for m, own in zip(models, ranges, strict=True)]
-    return _above_reserve(models, _clipped(models, schedule.solutions), windows, energy)
+    # The nearer side of a doubled range may overfill or starve a battery. Then all its steps
+    # charge less, or else all charge more.
+    for split in (0.5, 0.0, 1.0):
+        if (ranges := _between_doubled(energy.batteries, kw, split)) is None:
+            break
+        narrowed = [m.within(energy.unit, *own) for m, own in zip(models, ranges, strict=True)]
+        found = _above_reserve(narrowed, _clipped(narrowed, schedule.solutions), windows, energy)
+        if energy.miss(_setpoints(found.solutions).real[:, energy.unit]) <= MARGIN:
+            return found
+    return schedule
 
 
-def _between_doubled(batteries: Batteries, kw: ndarray) -> ndarray | None:
-    """(steps, 2, batteries): the nearest ranges clear of `doubled_kw`; None if `kw` is clear."""
+def _between_doubled(batteries: Batteries, kw: ndarray, split: float) -> ndarray | None:
+    """(steps, 2, batteries): ranges clear of `doubled_kw`; None if `kw` is clear.
+
+    A power goes to the lower end of a doubled range from this share `split` of it.
+    """
     low, high = np.full(kw.shape, -np.inf), np.full(kw.shape, np.inf)
     for row, kva in enumerate(batteries.kva):
         for start, end in batteries.doubled_kw(row) + CLEARANCE * np.array([-kva, kva]):
-            above = kw[:, row] > (start + end) / 2
+            above = kw[:, row] > start + split * (end - start)
             low[above, row] = np.maximum(low[above, row], end)
             high[~above, row] = np.minimum(high[~above, row], start)
     return None if ((low <= kw) & (kw <= high)).all() else np.stack([low, high], axis=1)
