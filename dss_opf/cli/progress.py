@@ -13,6 +13,7 @@ from dss_opf import text
 if TYPE_CHECKING:
     from dss_opf.pipeline.stages import Progress
 
+# Often enough to show that a run is alive, and only 360 lines in an hour's log.
 LOG_INTERVAL_SECONDS = 10.0
 
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dss_opf.report.content import ReportText
 
 NOT_CONFIRMED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# Longer lines of prose are hard to read, however wide the terminal. The help has the same width.
 WIDEST = 100
 
 

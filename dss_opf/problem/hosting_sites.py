@@ -16,7 +16,8 @@ from dss_opf.network.feeder import Network
 from dss_opf.network.parts import Devices, Legs, Pairs, spans, with_ground
 from dss_opf.problem.matching import match_names
 
-# Where no limit binds, the search stops at this current in each phase.
+# Where no limit binds, the search stops at this current in each phase: several times what a
+# feeder's conductors usually carry, so a real limit nearly always comes first.
 CAP_AMPS = 2000.0
 
 

@@ -20,6 +20,7 @@ IDLE, UNCHOSEN = 0, -1
 _RANGES = ((0, True), (1, True), (-1, True), (1, False), (-1, False))
 # A setpoint stays this share inside a threshold, which OpenDSS compares with after rounding.
 _MARGIN = 1e-7
+# Ends this close differ only by rounding, which must not leave a one-point range empty.
 _SAME_KW = 1e-9
 
 

@@ -16,7 +16,8 @@ from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
 from dss_opf.problem.unused_options import unused_options
 
-# A nominal voltage this many times a device's own is another service's.
+# A nominal voltage this many times a device's own is another service's. It lies between a loose
+# rating (240 V for 208 V, 1.15) and a line voltage taken for a phase voltage (√3).
 OVERVOLTED = 1.3
 
 

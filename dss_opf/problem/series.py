@@ -25,6 +25,7 @@ _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _DURATION = re.compile(
     r"(\d+\.?\d*|\.\d+)?\s*(s(?:ec(?:ond)?)?|m(?:in(?:ute)?)?|h(?:r|our)?|d(?:ay)?)s?"
 )
+# A leap year. A longer step can only be a mistake in the unit.
 _LONGEST_STEP_S = 366 * 86400
 
 

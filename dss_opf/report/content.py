@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from dss_opf import text
 from dss_opf.notes import caveats, remarks
 
-# The rows of a long table that the page and the terminal show.
+# The rows of a long table that are shown: on the page, as many as a reader will scroll through; in
+# the terminal, few enough to keep the verdict in view.
 PAGE_ROWS, TERMINAL_ROWS = 200, 8
 
 

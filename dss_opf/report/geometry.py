@@ -14,7 +14,8 @@ from dss_opf.network.feeder import Network
 from dss_opf.network.parts import Pairs, with_ground
 from dss_opf.report.plots import labels
 
-# With coordinates for fewer of the buses than this, a diagram says more than a map.
+# With coordinates for fewer of the buses than this, a map would be mostly guessed positions, and a
+# diagram says more.
 LEAST_PLACED_SHARE = 0.2
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 

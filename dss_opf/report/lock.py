@@ -14,7 +14,8 @@ from dss_opf.errors import InputError
 from dss_opf.report.folder import explained
 
 LOCK = ".dss-opf-lock"
-# Another try is needed only where a run ends, and clears up, just as this one begins.
+# Another try is needed only where a run ends, and clears up, just as this one begins. That is rare
+# even once, so the count only keeps the loop finite.
 _TRIES = 10
 
 

@@ -26,8 +26,11 @@ from dss_opf.report.plots import (
 )
 from dss_opf.report.profiles import across_pu
 
-# Up to these sizes, each bus has its name and a dot of its own.
+# Up to these sizes, each bus has its name and a dot of its own. Beyond them, names would overlap
+# and dots would hide the lines.
 NAMED_BUSES, DOTTED_BUSES = 40, 400
+# Invisible points that carry hover text. Each adds its name to the page, and on a map some hundreds
+# of pixels wide, more would be too close to point at.
 MOST_HOVERED = 6000
 _CROSS = {"symbol": "x-thin-open", "color": INK, "size": 13, "line": {"width": 1.5}}
 _UNSEEN = {"size": 9, "opacity": 0}

@@ -21,7 +21,8 @@ from dss_opf.verify.verdict import Validation
 
 TABLES = ("setpoints", "voltages", "service_voltages", "branches", "binding", "prices")
 FILES = (*COMMON_FILES, "setpoints.dss", *(f"{name}.csv" for name in TABLES))
-# A device has moved if it has by this share of its power, and by this many kVA.
+# A device has moved if it has by this share of its power, and by this many kVA. Both are well above
+# the validator's tolerance, so a solver's last digits are not reported as a move.
 MOVED_SHARE, MOVED_KVA = 1e-3, 1e-3
 
 

@@ -10,9 +10,11 @@ from numpy import ndarray
 
 from dss_opf.report.plots import Canvas, Figure, Spec
 
-# A curve of more steps than a year has hours is drawn through the extremes of some stretches.
+# A curve of more steps than a leap year has hours is drawn through the extremes of some stretches.
+# There are more stretches than a plot has pixels across, so it looks the same.
 MOST_STEPS, MOST_STRETCHES = 8784, 2500
-# A run of more than twice this opens on one week of it, of at most this many steps.
+# A run of more than twice this opens on one week of it, in which single days can be told apart. The
+# cap is a week of 5-minute steps, so that finer steps do not swell the page.
 WEEK_HOURS, WEEK_STEPS = 168, 2016
 
 

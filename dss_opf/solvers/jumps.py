@@ -36,7 +36,8 @@ OVERSHOOT = 1.05
 CLEARANCE_PU = 2e-4
 # Tightening settles in one round unless positions change; the rest give back what is not needed.
 MAX_ROUNDS, MAX_REFINEMENTS = 4, 2
-# A margin that costs less than this share of the objective is not worth refining.
+# A margin that costs less than this share of the objective, a fifth of the default --gap, is not
+# worth the further solves that refine it.
 WORTHWHILE = 2e-4
 
 # Solves some steps, from an earlier schedule if there is one.

@@ -15,15 +15,19 @@ from dss_opf.solvers.integer.expansion import IntegerExpansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Solution, violation
 
-# The tightest limit is found to this, in the limits' own units.
+# The tightest limit is found to this, in the limits' own units: a third of the last of the four
+# decimals to which a voltage limit is advised.
 PRECISION = 3e-5
+# Each try is a whole solve. Newton's method needs few, and stopping early keeps the best so far.
 MAX_TRIES = 12
-# A control is named if it would help at least this share as much as the most helpful one.
+# A control is named if it would help at least this share as much as the most helpful one. Nearly
+# every control has some slight effect, and naming them all would hide those that matter.
 HELPFUL = 0.01
 # Where the limits cannot be met, coming 1 pu nearer is worth this many times the objective's size.
 # Curtailing PV that causes an overvoltage costs about a third of that, or less.
 BARELY = 20.0
-# The share by which a limit that stays broken may be let go, beyond the least possible.
+# The share by which a limit that stays broken may be let go, beyond the least possible. A matter of
+# judgement: the last of the gain tends to cost the most, and a quarter is still close.
 LAST_PART = 0.25
 
 

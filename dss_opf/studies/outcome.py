@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from dss_opf.solvers.relaxation import Relaxation
 
 FORMAT = 1
-# A limit binds if it is this near its bound and worth this much of the objective's own size.
+# A limit binds if it is this near its bound, ten times the validator's tolerance, and worth this
+# much of the objective's own size: an interior-point method leaves no multiplier at exactly zero.
 BINDING_EXCESS, BINDING_WORTH = 1e-5, 2e-5
 
 

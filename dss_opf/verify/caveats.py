@@ -16,7 +16,8 @@ from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.problem.problem import Problem
 from dss_opf.problem.study import Study
 
-# Setpoints that move a voltage by less than this have no part in where it is.
+# Setpoints that move a voltage by less than this, the last digit that the note shows, have no part
+# in where it is.
 MOVED_PU = 1e-4
 # A device's kV is often rounded, as 0.277 is, which alone puts it this far past an equal limit.
 BAND_SLACK_PU = 2e-3

@@ -19,7 +19,8 @@ from dss_opf.problem.violation import Violation, fault
 from dss_opf.verify.screening import POWER_FLOOR_KVA, POWER_TOLERANCE, beyond_reach, unit_rows
 from dss_opf.verify.verdict import Validation
 
-# A larger difference between our voltages and OpenDSS's means that one of us misread the feeder.
+# A larger difference between our voltages and OpenDSS's means that one of us misread the feeder:
+# both power flows converge far more closely. It is still a tenth of the last digit shown.
 PREDICTION_TOLERANCE_PU = 1e-5
 
 

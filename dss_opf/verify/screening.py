@@ -14,8 +14,10 @@ from dss_opf.problem.controls import Units
 from dss_opf.problem.problem import Problem
 from dss_opf.problem.violation import Violation, fault
 
-# A device may be this far from a setpoint or past a rating: of its size, plus this in kVA.
+# A device may be this share of its power from a setpoint or past a rating: enough for a setpoint
+# rounded to six figures, and too little to matter to any device.
 POWER_TOLERANCE = 1e-5
+# Added to that, since a share of a setpoint of zero allows nothing. Messages show four decimals.
 POWER_FLOOR_KVA = 1e-4
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# OpenDSS's objective may lie a few last digits below our bound. This far below, as a gap, it shows
-# that the two models differ, and the bound is dropped.
+# OpenDSS's objective may lie a few last digits below our bound. This far below, a tenth of the
+# default --gap, it shows that the two models differ, and the bound is dropped.
 CONTRADICTION = 1e-4
 CONTRADICTED = "OpenDSS finds a lower objective than our model allows"
 # A bound with a wider gap than this is below zero, and says nothing.

@@ -1,6 +1,6 @@
 """Is the network's part of the Lagrangian convex? One sparse factorisation tells.
 
-With j eliminated and λ for the current balance, that part is the Hermitian matrix
+With j eliminated and λ for the current balance, that part is the Hermitian KKT matrix
 
     K = [[form - Aᵀ(τ + |m|²/4ε) A,  Nᴴ], [N,  -Aᵀ A/ε]],    N = Y + Aᵀ (i/u - m/2ε) A,
 
@@ -20,10 +20,13 @@ from scipy.sparse.linalg import splu
 from dss_opf.network.realform import Factors, Sparse
 from dss_opf.solvers.bound.lagrangian import Lagrangian
 
-# The factorisation does not pivot, so it is trusted only if it solves to this backward error,
+# The factorisation does not pivot, so it is trusted only if it solves to this backward error, which
+# lets its entries grow until they have cost seven of the sixteen digits,
 BACKWARD_ERROR = 1e-9
-# and only if each block's determinant, which is real, has an imaginary part below this share.
+# and only if each block's determinant, which is real, has an imaginary part below this share. That
+# part is pure rounding, so the real part's sign is then a hundred times clear of it.
 PIVOT_NOISE = 1e-2
+# Bounds the memory of the dense right-hand sides. The result does not depend on it.
 _COLUMNS_AT_ONCE = 64
 
 

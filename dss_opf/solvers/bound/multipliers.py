@@ -12,10 +12,14 @@ from dss_opf.solvers.bound.definite import ConvexForm
 from dss_opf.solvers.bound.devices import fixed_leg_falls, unit_falls
 from dss_opf.solvers.bound.lagrangian import Lagrangian
 
-# The share of the objective that each level may add to the gap.
+# The share of the objective that each level may add to the gap: from a tenth of the proof's margin
+# to far past any useful gap. Doubling overspends by at most a factor of two.
 BUDGETS = 2e-7 * 2.0 ** np.arange(34)
-# The τ that a load may take, over its kVA and the price of power.
+# The τ that a load may take, over its kVA and the price of power. Any τ ≥ 0 is valid, so the grid
+# need only be wide: none, then 0.02 to 650.
 TAU_SIZES = np.append(0, 0.02 * 2.0 ** np.arange(16))
+# What a unit of τ is charged on each level, from next to nothing upwards. The levels are bisected,
+# so a wide range costs few factorisations.
 TAU_PRICES = 1e-9 * 2.0 ** np.arange(26)
 
 

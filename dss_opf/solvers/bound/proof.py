@@ -27,18 +27,23 @@ from dss_opf.solvers.point import Point, Solution
 # Taken off every bound, as a share of the objective: for rounding, and for the last digits in
 # which our model and OpenDSS differ.
 MARGIN = 2e-6
-# No effort goes into a gap that is already this small.
+# No effort goes into a gap that is already this small: twice MARGIN, which is taken off anyway.
 SMALL_GAP = 4e-6
 # The proof uses this much more ε, and less τ, than was shown to be enough, so that it does not
 # rest on a pivot near zero.
 SPARE = 1.1
-# The attempts, in order, by how stiffly each holds the loads to their curves.
+# The attempts, in order, by how stiffly each holds the loads to their curves. A 0 chooses ε afresh
+# for the boxes so far and needs no search for τ, so it leads; the stiffest wait for smaller boxes.
 STIFFNESS = (0, 0.15, 0, 0.15, 1.0, 0.15, 0, 0.15, 1.0)
-# The share of the present gap that a later attempt may spend on ε.
+# The share of the present gap that a later attempt may spend on ε: small enough that the gap can
+# still fall by the 30% that counts as progress.
 SPEND = 0.25
+# Only a backstop: the tightening ends as soon as a round closes less than 3% of the gap.
 MAX_SHRINKS = 30
-# Each box to be tightened costs one solve.
+# Each box to be tightened costs one solve, so a large feeder tightens only those that add most to
+# the gap. The rest stay wide, which is still valid.
 MAX_TIGHTENED = 4000
+# A unit's term is bounded at every corner of its legs' boxes: 64 for six, and doubling with each.
 MAX_LEGS_IN_UNIT = 6
 # A ZIP load's cut-off is smooth, and this far above it changes nothing in double precision.
 CUTOFF_REACH = 0.04

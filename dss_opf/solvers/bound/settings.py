@@ -12,7 +12,8 @@ from dss_opf.solvers.continuous.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
 
-# Settings times kept nodes and setpoints, with an allowance for each solve's fixed cost.
+# Settings times kept nodes and setpoints, with an allowance for each solve's fixed cost. Each
+# setting needs a solve and a proof, so this admits under 60 of them, and fewer on a larger feeder.
 MAX_WORK = 12_000
 FIXED_WORK = 200
 

@@ -40,7 +40,7 @@ def solve_local(
 
     It starts from the setpoints `start`, or else from the solution `like` of a similar
     problem, or else from the circuit as it stands. If limits stay broken and `insist` holds,
-    it tries again with a far higher price on them.
+    it tries again with a far higher weight on the exact penalty.
     """
     return choose_ranges(
         model,

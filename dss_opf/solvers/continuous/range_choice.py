@@ -20,7 +20,8 @@ from dss_opf.problem.operating_ranges import (
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Cover, Solution, violation
 
-# Every range is tried for up to this many inverters, one after another. More are rounded at once.
+# Every range is tried for up to this many inverters, one after another. Each has up to five ranges,
+# so that is at most 25 solves. More are rounded at once.
 MAX_BRANCHED = 5
 Solver = Callable[[Model, Solution], Solution]
 
@@ -28,7 +29,7 @@ Solver = Callable[[Model, Solution], Solution]
 def choose_ranges(model: Model, relaxed: Solution, solve: Solver, weight: float) -> Solution:
     """Setpoints that the inverters deliver, from an optimum over the convex set around them.
 
-    `solve` starts from a solution, and `weight` is the price of a unit of excess.
+    `solve` starts from a solution, and `weight` is the exact penalty on a unit of excess.
     """
     units = model.problem.units
     if not undeliverable(units, relaxed.point.kva).any():

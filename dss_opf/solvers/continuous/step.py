@@ -12,7 +12,8 @@ from dss_opf.solvers.continuous.programs import AnyProgram, DenseProgram
 from dss_opf.solvers.continuous.region import Region
 from dss_opf.solvers.point import FEASIBLE
 
-# A dense program starts with at most this many rows, and may double them at each round.
+# A dense program starts with at most this many rows, and may double them at each round. Each is
+# dense and few of them bind. Any that are missed come later, so this decides only the speed.
 FIRST_ROWS = 150
 
 

@@ -33,7 +33,7 @@ class Move:
 
 
 class StepModel:
-    """One step's model, over its free setpoints. None moves by more than `reach` of its size."""
+    """One step's model, over its free setpoints, in a trust region of `reach` times their size."""
 
     def __init__(
         self, model: Model, point: Point, multipliers: ndarray, source_price: float, reach: float

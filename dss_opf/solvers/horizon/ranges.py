@@ -10,9 +10,11 @@ from dss_opf.problem.controls import Units
 from dss_opf.problem.coupling.energy_window import EnergyWindow
 from dss_opf.problem.operating_ranges import IDLE, UNCHOSEN, distances_kva, each_range
 
-# A fixed count, so that the answer does not depend on the clock, and the gap that is good enough.
+# A fixed count, so that the answer does not depend on the clock. The gap can be loose, since the
+# program only picks the ranges, and the setpoints are then solved for within them.
 MAX_NODES, GOOD_ENOUGH = 200, 0.02
-# A range that has broken an instant's limits costs this much there, in shares of the battery's kVA.
+# A range that has broken an instant's limits costs this much there, in shares of the battery's kVA:
+# far more than any other range's distance, yet finite, in case no other is possible.
 FAILED = 100.0
 
 

@@ -160,7 +160,7 @@ def _change_kw(coupling: Coupling, moves: list[Move]) -> ndarray:
 
 
 def _next_reach(reach: ndarray, x: ndarray, last_x: ndarray) -> ndarray:
-    """Rein in a step that swings to and fro, as it does across a kink in a load's curve."""
+    """Each trust region's radius: smaller where steps oscillate, as across a kink in a curve."""
     size = np.abs(x).max(axis=1)
     swings = (x * last_x).sum(axis=1) < -0.3 * (last_x**2).sum(axis=1)
     pressed = (size > 0.99 * reach) & ((x * last_x).sum(axis=1) > 0)

@@ -15,7 +15,9 @@ from dss_opf.solvers.continuous.region import Region
 from dss_opf.solvers.continuous.step import Step, best_step
 from dss_opf.solvers.point import violation
 
-WHOLE = 1e-3  # a position this near a whole number is one
+# A position this near a whole number is one: an interior-point method never quite reaches a bound,
+# and a thousandth of a tap changes nothing that matters.
+WHOLE = 1e-3
 Setting = tuple[int, ...]
 
 

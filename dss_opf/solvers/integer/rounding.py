@@ -33,7 +33,8 @@ ASTRAY = 0.02
 # Rounding keeps this far inside the limits, for the model's own error. It tries the next margin
 # if the limits are not met, or if whole positions lose more than a share of the objective.
 MARGINS, ACCEPTABLE = (2e-4, 0.0, 1e-3), 0.08
-# How many positions a variable may go to make up for the rounding of others.
+# How many positions a variable may go to make up for the rounding of others: enough to offset
+# several half-steps, and near enough (0.025 pu for a usual tap) for the quadratic model to hold.
 REACH = 4.0
 
 

@@ -1,7 +1,7 @@
 """Choose tap and capacitor positions together with the continuous setpoints.
 
 The first guess comes from relaxing the positions to real numbers and rounding them. Each round then
-expands the problem at the best setting so far, lets branch and bound propose whole settings on
+expands the problem at the incumbent setting, lets branch and bound propose whole settings on
 that model, and solves the proposals exactly.
 """
 
@@ -26,9 +26,11 @@ from dss_opf.solvers.point import FEASIBLE, Solution, violation
 # When the model proposes nothing better, it is asked once more with every limit eased by this
 # much, about its own error a few positions away, so that no setting is lost to that error.
 OPTIMISM = 3e-4
-# A setting must gain this share of the objective to be worth trying.
+# A setting must gain this share of the objective to be worth a solve: a hundredth of the default
+# --gap, so that ties are not tried one by one.
 WORTHWHILE = 1e-5
-# The search ends after this many rounds in a row without a better setting.
+# The search ends after this many rounds in a row without a better setting. The model proposes its
+# best first, so each further round is less likely to repay its solves.
 PATIENCE = 5
 # Limits missed by less than this, about half a tap, may well be met at some other setting.
 NEARLY_MET = 3e-3
@@ -99,7 +101,7 @@ class _Search:
         return solution
 
     def result(self) -> Solution:
-        """The best solution; if it misses the limits, with a higher price on them."""
+        """The incumbent; if it misses the limits, solved again with a higher penalty weight."""
         if self.best is None:
             raise NoPowerFlow("the power flow converges at no setting")
         if self.best.point.feasible:
@@ -107,7 +109,7 @@ class _Search:
         return local.solve_local(self.model.at(self.best.positions), like=self.best)
 
     def consider(self, solution: Solution) -> None:
-        """Keep a solution if it is the best so far."""
+        """Make a solution the incumbent if it is better."""
         setting = tuple(int(at) for at in self.model.problem.setting(solution.positions))
         self.merits[setting] = self.merit(solution)
         if self.best is None or self.rank(solution) < self.rank(self.best):
@@ -185,7 +187,7 @@ def _scan(state: _Search, most_flows: int) -> bool:
 
 
 def _improve(state: _Search) -> None:
-    """Rounds of branch and bound on the quadratic model at the best setting so far."""
+    """Rounds of branch and bound on the quadratic model at the incumbent."""
     assert state.best is not None
     model, integers = state.model, state.model.problem.integers
     effort = Effort.for_size(len(model.scale_kva) + len(integers), len(model.grid.kept))

@@ -15,16 +15,22 @@ from dss_opf.solvers.relaxation.result import PenaltyTrial, Relaxation
 
 # λ₂/λ₁ up to which a block has rank one, by how closely each solver converges.
 RANK_ONE = {"clarabel": 1e-7, "mosek": 1e-6, "scs": 1e-5}
-# The power mismatch of an exact point, over the feeder's size, may be this many times that.
+# The power mismatch of an exact point, over the feeder's size, may be this many times that. Both
+# come from the same error but are scaled differently, so one digit is allowed between them.
 MISMATCH = 10
-# Where the search for λ may start, in the order tried, and where it ends.
+# Where the search for λ may start, in the order tried. A smaller λ distorts the cost less and a
+# larger one forces rank one harder, so the large ones are the last resort.
 FIRST_PENALTIES = (0.1, 0.01, 1.0, 10.0)
+# Only a backstop for the descent: the penalty adds cost as λ², so nothing is left to save by here.
 LEAST_PENALTY = 1e-5
 # The search ends once a step saves less than this share of the cost. The penalty adds cost as
 # λ², so all further steps would save a hundredth of that.
 WORTHWHILE = 1e-4
-# Tangents and anchors have settled once they are off by this share of the feeder's size.
+# Tangents and anchors have settled once they are off by this share of the feeder's size: far below
+# the mismatch that an exact point is allowed, so that they do not decide that test.
 SETTLED = 2e-9
+# Each round is a whole conic solve. A tangent's error is of second order, so a few rounds settle
+# it.
 MAX_ROUNDS = 6
 
 

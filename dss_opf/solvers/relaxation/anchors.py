@@ -13,8 +13,8 @@ from numpy import ndarray
 from dss_opf.solvers.relaxation.layout import BlockPart, Layout
 from dss_opf.solvers.relaxation.rows import Rows
 
-# The penalty's r: this much, or this share of the link's impedance if that is more. A link
-# whose own resistance is a tenth of it needs none.
+# The penalty's r: this much, or this share of the link's impedance if that is more, so that ℓ costs
+# about what it does on an ordinary line. A link whose own resistance is a tenth of it needs none.
 RESISTANCE_PU = 1e-3
 IMPEDANCE_SHARE = 0.3
 

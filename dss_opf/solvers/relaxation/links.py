@@ -22,9 +22,11 @@ from dss_opf.network.service import NEUTRAL_SHARE
 from dss_opf.solvers.relaxation.loads import Ports
 from dss_opf.solvers.relaxation.tree import Tree
 
-# Ties down what nothing else does: a node that only legs touch, or a winding with ppm=0.
+# Ties down what nothing else does: a node that only legs touch, or a winding with ppm=0. It makes
+# the pivot invertible, and draws far less power than any solver's tolerance can see.
 TIE_PU = 1e-11
 # The share of a current that may return through stray admittance in a system that is ungrounded.
+# Stray paths carry far less and a real ground nearly all, so the exact value hardly matters.
 LEAK = 1e-2
 
 

@@ -12,8 +12,11 @@ from dss_opf.network.parts import Loading
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers.relaxation.tree import OTHER_METHOD, Tree
 
+# 128 intervals. A smooth curve's sag falls as the square of the spacing, so the hull misses under
+# 1e-4 of its whole bend. Kinks and jumps get samples of their own.
 SAMPLES = 129
-# A curve this near a straight line in |u|², over the leg's power, is that line.
+# A curve this near a straight line in |u|², over the leg's power, is that line: well above the
+# samples' rounding, and a hull so thin would leave the program no interior.
 STRAIGHT = 1e-9
 
 

@@ -26,11 +26,14 @@ from dss_opf.studies.hosting.worst_cases import worst_cases
 
 # The solver aims this far inside each limit, so that OpenDSS finds it met without a tolerance.
 MARGIN = TOLERANCE / 2
-# Near voltage collapse OpenDSS gives up before our power flow does. Each retreat keeps this share.
+# Near voltage collapse OpenDSS gives up before our power flow does. Each retreat keeps this share,
+# so the last one gives up at most 15% too much, and all together reach a seventh of the size.
 RETREAT, MAX_RETREATS = 0.85, 12
-# Each case of exporting sites costs a whole optimisation, so only the worst few are tried.
+# Each case of exporting sites costs a whole optimisation, so only the worst few are tried. Each
+# pass solves all the cases so far again, so there are few passes too.
 CASES, MAX_PASSES = 8, 4
-# Rounded positions that miss the limits by less than this are worth a search around them.
+# Rounded positions that miss the limits by less than this are worth a search around them: a tap is
+# usually 0.00625 pu, so one or two moves may close the miss.
 NEAR_MISS = 0.01
 
 

@@ -27,11 +27,16 @@ from dss_opf.studies.hosting.capacity import (
 from dss_opf.studies.hosting.worst_cases import worst_cases
 from dss_opf.verify.judge import judge
 
-# The search ends with its bracket this narrow, as a share of the figure.
+# The search ends with its bracket this narrow, as a share of the figure: about what rounding it
+# down to four figures loses anyway.
 PRECISION = 5e-4
-# This much more than a figure must fail.
+# This much more than a figure must fail. It is twenty times PRECISION, so it clears the bracket and
+# the rounding, and holds only if the search stopped at an isolated failure.
 MORE = 1.01
+# The search starts low, to meet the first crossing, and can still reach the cap in five steps.
+# Figures are rounded to whole watts, so less than one is none.
 FIRST_SHARE, GROWTH, LEAST_KW = 1e-3, 4.0, 1e-3
+# A pass repeats only if the smaller size has new worst cases that fail. This just ends the loop.
 MAX_PASSES = 8
 
 # Each limit's excess at a share of the most kW, or None where OpenDSS finds no solution.

@@ -18,10 +18,12 @@ from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point
 
-# Up to this many sites, every choice of them is tried.
+# Up to this many sites, every choice of them is tried: 31 cases, and twice that for each site more.
 ENUMERATED = 5
-# How many limits get a case of their own, and how often each case is corrected.
+# How many limits get a case of their own, and how often each case is corrected. Each correction
+# costs a power flow and each case a run in OpenDSS, so only the limits nearest to breaking do.
 LIMITS, CORRECTIONS = 12, 3
+# Bounds the memory of the dense sensitivities, limits by sites. The result does not depend on it.
 _COLUMNS_AT_A_TIME = 256
 
 

@@ -23,6 +23,7 @@ from dss_opf.studies.series.parts import Part
 from dss_opf.studies.series.runner import Runner
 
 LOOPBACK = "127.0.0.1"
+# A running scheduler answers at once, so a wrong address fails soon. Workers may still be starting.
 CONNECT_S, FIRST_WORKER_S = 10, 60
 # Blocks in hand for each thread: enough to keep it busy, and few enough to bound the memory.
 BLOCKS_AHEAD = 3

@@ -12,7 +12,8 @@ from dss_opf.opendss.run.profiles import Profile
 from dss_opf.problem.matching import match_names
 from dss_opf.problem.series_tables import TimeTable
 
-# The multipliers that are likely, by class, and a unit that a larger number may have been in.
+# The multipliers that are likely, by class, and a unit that a larger number may have been in. The
+# ranges are loose: they need only catch a wrong unit, which is out by a hundred times or so.
 _LIKELY = {
     "pvsystem": (-0.02, 1.6, "W/m2"),
     "vsource": (0.5, 1.5, "%"),

@@ -33,10 +33,11 @@ from dss_opf.studies.inputs import feeder_notes
 from dss_opf.studies.series.period import DAY_S, settle_period
 from dss_opf.verify.caveats import uncovered_pairs
 
-# Unless told otherwise, batteries are planned over no more steps than this at once, and over no
-# more than fit into about this many numbers.
+# Unless told otherwise, batteries are planned over no more steps than this at once, which holds a
+# week of quarter-hours (672), and over no more than fit into this many numbers, about 800 MB.
 MAX_WHOLE_HORIZON, HORIZON_NUMBERS = 700, 100_000_000
-# Independent steps are handed out in blocks: of at most this many, and this many node voltages.
+# Independent steps go out in blocks: a day of quarter-hours, to spread a block's fixed cost; fewer
+# where each step is slow, to keep the workers even; and at most 3 MB of node voltages.
 BLOCK_STEPS, BLOCK_STEPS_WITH_POSITIONS, BLOCK_VOLTAGES = 96, 12, 200_000
 # Options that change how a study is run, or where its tables are, but not its result.
 _INCIDENTAL = {"workers", "scheduler", "prices", "profiles", *TABLE_OPTIONS}

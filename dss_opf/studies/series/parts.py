@@ -38,7 +38,8 @@ FIGURES = (
 )
 # These arrays hold voltages by place: the lowest and highest with the setpoints, then without.
 EXTREMES = ("service_pu", "uncovered_pu", "leg_pu")
-# Violations are all counted, and this many are listed: of a step, and of a whole series.
+# Violations are all counted, and this many are listed: few of a step, so that one bad step cannot
+# fill the list, and few enough of a whole series that the summary does not grow with its length.
 LISTED_OF_STEP, LISTED = 5, 100
 
 

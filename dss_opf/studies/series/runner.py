@@ -31,7 +31,8 @@ from dss_opf.verify.screening import beyond_reach
 # and of the real step differ. This much is kept from the limits for that, in their own scale.
 INVERTER_SLACK = 3e-4
 _UNSETTLED = fault("hunting", "The feeder's own controls", "do not come to rest.")
-# Finished steps are handed over for keeping at least this often, where a block can be split.
+# Finished steps are handed over for keeping at least this often, where a block can be split. So a
+# killed run loses little, and quick steps do not get a file each.
 PART_SECONDS = 1.0
 # A step that diverges is full of overflows, and is reported as a failed step.
 _quietly = np.errstate(all="ignore")

@@ -23,9 +23,10 @@ from dss_opf.studies.series.parts import EXTREMES, FIGURES, LISTED, Store, upgra
 from dss_opf.verify.caveats import band_notes, tolerated_notes, uncovered_notes
 from dss_opf.verify.status import CONTRADICTED, Proof, Standing, contradicted, standing
 
-# A series repeats the notes of this many of its steps.
+# A series repeats only this many of its steps' notes, which could otherwise bury its own.
 STEP_NOTES = 3
-# More operations than this, for each tap changer and day, are worth a note.
+# More operations than this, for each tap changer and day, are worth a note: over 7,000 a year is
+# wear that a user would want to price. No result depends on it.
 MANY_TAP_OPERATIONS = 20
 
 

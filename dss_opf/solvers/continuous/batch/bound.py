@@ -17,16 +17,23 @@ from dss_opf.solvers.bound.proof import MARGIN
 from dss_opf.solvers.continuous.batch.lagrangian import Lagrangians
 from dss_opf.solvers.continuous.batch.solver import Batch, BatchSolver
 
-# The share of the common matrix that Q is shown to exceed.
+# The share of the common matrix that Q is shown to exceed. More gives smaller boxes, but fewer
+# instants pass; a half widens the boxes by only √2.
 SHARE = 0.5
-# About what an ε adds to the gap before the boxes are tightened, as a share of the objective:
-# the one that is common to all instants, and those from which each chooses for each leg.
+# About what an ε adds to the gap before the boxes are tightened, as a share of the objective. The
+# one that is common to all instants takes a tenth of the default --gap, so it needs no tightening.
 COMMON_BUDGET = 1e-4
+# Those from which each instant chooses. They are few, as each try is a factorisation, and go far
+# past any useful gap, as tightening wins most of it back.
 LEVELS = np.array([1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.6, 2.0, 10.0, 100.0])
+# What a measured ε may really add: from COMMON_BUDGET to about twice the objective.
 BUDGETS = 1e-4 * 3.0 ** np.arange(10)
-# Taken off a matrix's diagonal, as a share of it, so that no proof rests on rounding.
+# Taken off a matrix's diagonal, as a share of it, so that no proof rests on rounding. Cholesky's
+# own error, about the order times 1e-16, is some hundred times less at the most legs of a batch.
 ROUNDING = 1e-11
+# Few, since an instant that is still open goes to `prove`, which tries harder.
 MAX_ROUNDS, MAX_SHRINKS = 3, 8
+# All the corners of a unit's boxes are held at once, for every instant. Three phases make eight.
 MAX_LEGS_IN_UNIT = 3
 
 

@@ -1,6 +1,6 @@
 """Solve many instants of one small feeder at once, with no call into a library for each.
 
-A quasi-Newton method on the optimality conditions: the gradients are exact, and one constant
+A quasi-Newton method on the KKT conditions: the gradients are exact, and one constant
 Hessian serves every instant. It has no safeguards, so an instant counts as solved only if it
 ends at an exact power flow that meets every limit and those conditions. The rest are for
 `solve_local`.
@@ -20,11 +20,16 @@ from dss_opf.solvers.continuous.batch.step import Box, Quadratics, careful_step,
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE
 
+# The matrices are dense, legs by legs and setpoints by setpoints, and factorising them grows as the
+# cube. Larger feeders are left to `solve_local`, which can keep them sparse.
 MAX_LEGS, MAX_UNITS = 400, 100
+# A constant Hessian converges only linearly: this allows a digit in two rounds. An instant that is
+# slower goes to `solve_local`, so the cap decides only the speed.
 MAX_ROUNDS = 16
-# How often an instant may turn to the interior-point method.
+# How often an instant may turn to the interior-point method. That takes one instant at a time, so
+# more would cost about what `solve_local` does.
 MAX_HELPED = 2
-# The last sweep's change; what is left is a tenth of it or less.
+# The last sweep's change; what is left is a tenth of it or less, and so well inside FEASIBLE.
 FLOW_PU = 1e-9
 
 
@@ -135,7 +140,7 @@ class BatchSolver:
         self._hessian = (
             2 * (currents @ self.network.loss_slope.per_current @ currents.conj().T).real
         )
-        # A row that weighs one measure alone can be held; any other is only checked.
+        # A row that weighs one measure alone can join the active set; any other is only checked.
         weights = model.rows.weights
         first = np.minimum(weights.indptr[:-1], weights.nnz - 1)
         self._measure = weights.indices[first]

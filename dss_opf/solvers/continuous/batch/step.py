@@ -15,7 +15,10 @@ from dss_opf.solvers.continuous.region import Region
 from dss_opf.solvers.continuous.step import best_step
 from dss_opf.solvers.point import FEASIBLE
 
+# Newton's method ends at once on the right active set, and each iteration adds at most one row to
+# it. An instant that needs more than this is likely cycling, and goes to `careful_step`.
 MAX_ITERATIONS = 12
+# Every instant's KKT system is padded to the largest active set, so one must not swell them all.
 MAX_HELD_ROWS = 12
 
 
@@ -100,7 +103,7 @@ def newton_step(box: Box, kva: ndarray, model: Quadratics) -> tuple[ndarray, nda
         if not len(todo):
             break
 
-        # The held rows come first, and rows of zeros make up the number.
+        # The active rows come first, and rows of zeros make up the number.
         order = np.argsort(~held, axis=1, kind="stable")[:, : held.sum(axis=1).max()]
         at, real = (todo[:, None], order), np.take_along_axis(held, order, axis=1)
         rows = ((model.row_slopes[at] * real)[:, :, None] * model.row_steps[order]).real
@@ -126,7 +129,10 @@ def _solve(
     miss: ndarray,
     excess: ndarray,
 ) -> tuple[ndarray, ndarray]:
-    """(I - P) dx + P stride (H dx + Rᵀ dν) = miss and R dx = -excess, with P from `slopes`."""
+    """The KKT system on the active set, with P from `slopes`.
+
+    (I - P) dx + P stride (H dx + Rᵀ dν) = miss and R dx = -excess.
+    """
     count, held, _ = rows.shape
     stride = np.repeat(stride, 2, axis=1)
     own = np.stack([slopes[0], slopes[2]], axis=-1).reshape(count, -1)
