@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+import psutil
+
 
 def median_seconds(work: Callable[[], object], runs: int) -> float:
     """The median wall-clock time of some runs."""
@@ -20,17 +22,18 @@ def median_seconds(work: Callable[[], object], runs: int) -> float:
 
 
 def peak_mb() -> float:
-    """The most memory that this process has held."""
-    if sys.platform == "win32":
-        import psutil
+    """The most memory that this process has held, and that its children, the engine's, have."""
+    ours = psutil.Process()
+    return sum(map(_peak_mb, [ours, *ours.children(recursive=True)]))
 
-        return psutil.Process().memory_info().peak_wset / 1e6
+
+def _peak_mb(process: psutil.Process) -> float:
     if sys.platform == "linux":
-        # getrusage would count the parent process's peak too.
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024e-6
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        status = Path(f"/proc/{process.pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) * 1024e-6
+    # Only Windows tells another process's peak. Elsewhere this is what it holds now.
+    memory = process.memory_info()
+    return float(getattr(memory, "peak_wset", memory.rss)) / 1e6
 
 
 def show(title: str, header: list[str], rows: Iterable[list[str]]) -> None:

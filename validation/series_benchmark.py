@@ -119,19 +119,19 @@ def speed(studies: Path, scratch: Path, steps: int = 2880) -> bool:
 
     def between(stage: str, done: int, total: int) -> None:
         if done and done % 96 == 0:
-            start = time.process_time()
+            start = time.perf_counter()
             for _ in range(PLAIN_STEPS):
                 dss.Solution.Solve()
-            theirs_s.append(time.process_time() - start)
+            theirs_s.append(time.perf_counter() - start)
 
     for method, words in (("local", "without the bound"), ("auto", "with the bound")):
         # The plain steps are timed between ours, so that both meet the same load on the machine.
         theirs_s.clear()
-        start, out = time.process_time(), scratch / method
+        start, out = time.perf_counter(), scratch / method
         result = dss_opf.series(
             script, steps=steps, method=method, out=out, progress=between, **DAY
         )
-        ours_s = (time.process_time() - start - sum(theirs_s)) / steps
+        ours_s = (time.perf_counter() - start - sum(theirs_s)) / steps
         plain_s = float(np.mean(theirs_s)) / PLAIN_STEPS
         ratio = ours_s / plain_s
         figure = f"{ratio:.0f} plain steps ({1e3 * ours_s:.2f} ms against {1e3 * plain_s:.3f} ms)"

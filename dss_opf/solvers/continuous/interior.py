@@ -2,8 +2,9 @@
 
     minimise  gᵀx + ½ xᵀHx + weight Σ max(0, offset + R x)   over a `Region`
 
-H and R reach x only through the power flow. A general conic solver would need them dense, or
-the power flow as equations held to its own tolerance, which a switch's admittance defeats.
+Clarabel gives the same answers where H and R are dense, but takes ten times as long and more from
+a few hundred variables on (`validation/step_solvers.py`). Where they are sparse, it would hold the
+power flow only to its own tolerance, which a switch's admittance defeats.
 """
 
 from __future__ import annotations
@@ -17,10 +18,12 @@ from numpy import ndarray
 
 from dss_opf.solvers.continuous.region import Region
 
+# Ten to twenty iterations are usual; this only ends a start that goes nowhere.
 MAX_ITERATIONS = 80
-# A start that has made little headway by this iteration is given up.
+# A good start is nearly done by this iteration, so one that has made little headway is given up.
 CRAWLING = 8
-# If rounding stops the method short, a point within this factor of the tolerance serves.
+# If rounding stops the method short, a point within this factor of the tolerance serves: the line
+# search judges the step on the exact power flow anyway.
 NEAR_ENOUGH = 100.0
 # Rows are in per unit, and a whole step moves them by about a hundredth of that.
 ROW_SCALE = 100.0
