@@ -92,7 +92,8 @@ class Network:
     def leg_voltages(self, v_pu: ndarray) -> ndarray:
         """The voltage that each leg answers to, from every node's."""
         v = with_ground(v_pu)
-        return self.leg_filter @ (v[self.legs.node_a] - v[self.legs.node_b])
+        across = v[self.legs.node_a] - v[self.legs.node_b]
+        return self.leg_filter @ across if len(self.balanced_legs) else across
 
     @property
     def loading(self) -> Loading:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -52,11 +53,7 @@ class Elements:
             every = ffi.unpack(found[0], size[0]) if size[0] else []
             if every and enabled is not None:
                 read = self._ints.read(lib.Batch_GetInt32S, found[0], size[0], b"enabled")
-                every = [
-                    h
-                    for h, on in zip(every, self._ints.array(read) != 0, strict=True)
-                    if on == enabled
-                ]
+                every = list(compress(every, ((self._ints.array(read) != 0) == enabled).tolist()))
             lib.Batch_Dispose(found[0])
             self.handles += every
             counts.append(len(every))
@@ -79,7 +76,7 @@ class Elements:
         part = object.__new__(Elements)
         part._floats, part._ints, part.kind = self._floats, self._ints, self.kind[rows]
         part._dss = self._dss
-        part.handles = [self.handles[row] for row in np.arange(len(self))[rows]]
+        part.handles = [self.handles[row] for row in np.arange(len(self))[rows].tolist()]
         part._batch = ffi.new("void*[]", part.handles)
         return part
 
@@ -142,9 +139,9 @@ class Elements:
         """A state variable, by its number from 1."""
         return np.array([lib.Alt_PCE_Get_VariableValue(h, number) for h in self.handles])
 
-    def opened(self) -> ndarray:
-        """Whether any conductor of the first terminal is open."""
-        return np.array([bool(lib.Alt_CE_IsOpen(h, 1, 0)) for h in self.handles], bool)
+    def opened(self, terminal: int = 1) -> ndarray:
+        """Whether any conductor of a terminal is open."""
+        return np.array([bool(lib.Alt_CE_IsOpen(h, terminal, 0)) for h in self.handles], bool)
 
     def open_conductors(self) -> list[list[tuple[int, int]]]:
         """Each element's open conductors, as a terminal and a conductor, both from 1."""

@@ -12,7 +12,8 @@ import numpy as np
 from dss_opf import text
 from dss_opf.errors import InputError
 from dss_opf.network import topology
-from dss_opf.opendss.bulk import Elements, node_volts
+from dss_opf.network.conventions import WOUND
+from dss_opf.opendss.bulk import Elements, bus_values, node_volts
 from dss_opf.opendss.read.branches import read_branches, read_sources
 from dss_opf.opendss.read.no_load import mended_branches, no_load_volts
 from dss_opf.opendss.script.prepared import Script
@@ -31,7 +32,8 @@ _UNSOUND = (0.1, 0.8)
 # Far below any service voltage, and above the rounding that a bus with no source is left with.
 _DEAD_V = 1e-3
 
-_Joints = list[tuple[int, int]]
+# The two buses of each.
+_Joints = list[list[int]]
 
 
 class _Winding(NamedTuple):
@@ -46,14 +48,11 @@ class _BusBases:
     def __init__(self, dss: Any) -> None:
         self.dss = dss
         self.names: list[str] = dss.Circuit.AllBusNames()
-        self.index = {name: at for at, name in enumerate(self.names)}
-        self.base_kv = np.zeros(len(self.names))
-        for at in range(len(self.names)):
-            dss.Circuit.SetActiveBusi(at)
-            self.base_kv[at] = dss.Bus.kVBase() * SQRT3
+        self.base_kv = bus_values(dss, "kVBase") * SQRT3
+        index = {name.upper(): at for at, name in enumerate(self.names)}
         # Indexed by the engine's node numbers, in which 0 is ground.
         self.of_node = np.array(
-            [-1] + [self.index[node.rpartition(".")[0].lower()] for node in _node_names(dss)]
+            [-1] + [index[node.rpartition(".")[0].upper()] for node in dss.Circuit.YNodeOrder()]
         )
         volts = node_volts(dss)
         self._take_volts(volts)
@@ -74,21 +73,14 @@ class _BusBases:
             _NEUTRAL_SHARE * self.highest_v[self.of_node], _DEAD_V
         )
 
-    def terminals(self, class_name: str) -> Iterator[np.ndarray]:
-        """Make each enabled element of a class active, and give its nodes by terminal."""
-        dss = self.dss
-        dss.Circuit.SetActiveClass(class_name)
-        more = dss.ActiveClass.First()
-        while more:
-            if dss.CktElement.Enabled():
-                yield np.reshape(dss.CktElement.NodeRef(), (dss.CktElement.NumTerminals(), -1))
-            more = dss.ActiveClass.Next()
 
-
-def _node_names(dss: Any) -> list[str]:
-    """Node names in the order of the engine's node numbers, spelt as the buses are."""
-    spelling = {name.upper(): name for name in dss.Circuit.AllNodeNames()}
-    return [spelling.get(name.upper(), name) for name in dss.Circuit.YNodeOrder()]
+def _terminals(elements: Elements) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Elements of one shape at a time: their rows, and node numbers by terminal and conductor."""
+    shapes = np.column_stack([elements.count("Terminals"), elements.count("Conductors")])
+    nodes, order = elements.nodes() + 1, shapes.prod(axis=1)
+    for shape in np.unique(shapes, axis=0):
+        alike = (shapes == shape).all(axis=1)
+        yield np.flatnonzero(alike), nodes[np.repeat(alike, order)].reshape(-1, *shape)
 
 
 def mend_bases(dss: Any, script: Script) -> tuple[list[str], list[str]]:
@@ -100,7 +92,7 @@ def mend_bases(dss: Any, script: Script) -> tuple[list[str], list[str]]:
     levels = _zone_levels(buses, zone)
     # An island that only current sources feed has the level of the zone that it was parted from.
     for ends in ties:
-        for there, here in (zone[list(ends)], zone[list(ends[::-1])]):
+        for there, here in (zone[ends], zone[ends[::-1]]):
             if here not in levels and there in levels and buses.live[zone == here].any():
                 levels[here] = levels[there]
     margin = _LISTED_MARGIN if script.facts.lists_bases else _SAME_MARGIN
@@ -171,47 +163,47 @@ def _source_level_kv(source: Any) -> float:
 
 def _zones(buses: _BusBases) -> tuple[np.ndarray, _Joints, _Joints]:
     """Label the groups of buses that phase conductors join; list other joints, and open ones."""
-    joined: _Joints = []
-    others: _Joints = []
-    ties: _Joints = []
-    for class_name in ("line", "reactor", "capacitor", "fault"):
-        for nodes in buses.terminals(class_name):
-            ends = buses.of_node[nodes.max(axis=1)]
-            if len(ends) == 2 and ends.min() >= 0:
-                closed = joined if buses.is_phase[nodes].all(axis=0).any() else others
-                (ties if _is_open(buses.dss) else closed).append((ends[0], ends[1]))
-    start, end = np.array(joined, dtype=np.int64).reshape(-1, 2).T
-    return topology.groups(len(buses.names), start, end), others, ties
+    elements = Elements(buses.dss, "line", "reactor", "capacitor", "fault")
+    ends, by_phases = np.full((len(elements), 2), -1), np.zeros(len(elements), bool)
+    for rows, nodes in _terminals(elements):
+        if nodes.shape[1] == 2:
+            ends[rows] = buses.of_node[nodes.max(axis=2)]
+            by_phases[rows] = buses.is_phase[nodes].all(axis=1).any(axis=1)
+    series = ends.min(axis=1) >= 0
+    ties = series & _is_open(elements)
+    zone = topology.groups(len(buses.names), *ends[series & ~ties & by_phases].T)
+    return zone, ends[series & ~ties & ~by_phases].tolist(), ends[ties].tolist()
 
 
-def _is_open(dss: Any) -> bool:
-    element = dss.CktElement
-    return any(
-        all(element.IsOpen(terminal, phase + 1) for phase in range(element.NumPhases()))
-        for terminal in (1, 2)
-        if element.IsOpen(terminal, 0)
-    )
+def _is_open(elements: Elements) -> np.ndarray:
+    """Which elements have every phase open at one end."""
+    found = elements.opened(1) | elements.opened(2)
+    some = elements.take(found)
+    found[found] = [
+        any({(end, phase + 1) for phase in range(phases)} <= set(opened) for end in (1, 2))
+        for opened, phases in zip(some.open_conductors(), some.count("Phases"), strict=True)
+    ]
+    return found
 
 
 def _transformers(buses: _BusBases) -> Iterator[list[_Winding]]:
-    dss = buses.dss
-    for class_name in ("transformer", "autotrans"):
-        for nodes in buses.terminals(class_name):
-            ratings = dss.Properties.Value("kVs").strip("[] ").replace(",", " ").split()
-            phases = dss.CktElement.NumPhases()
-            single = phases == 1
+    for class_name in WOUND:
+        elements = Elements(buses.dss, class_name)
+        ratings, phases = elements.lists("kvs"), elements.count("Phases")
+        found: list[list[_Winding]] = [[] for _ in ratings]
+        for rows, nodes in _terminals(elements):
             if class_name == "autotrans":
                 # The rest of its first terminal is the series winding's far end.
-                nodes[0, phases:] = 0
-            yield [
-                _Winding(
-                    buses.of_node[ends.max()],
-                    float(kv),
-                    float(kv) * (SQRT3 if single and not buses.is_phase[ends[:2]].all() else 1),
-                )
-                for ends, kv in zip(nodes, ratings, strict=True)
-                if ends.max() > 0
-            ]
+                nodes[:, 0] *= np.arange(nodes.shape[2]) < phases[rows, None]
+            to_neutral = (phases[rows, None] == 1) & ~buses.is_phase[nodes[:, :, :2]].all(axis=2)
+            at, scale = buses.of_node[nodes.max(axis=2)], np.where(to_neutral, SQRT3, 1.0)
+            for row, each_bus, each_scale in zip(rows, at.tolist(), scale.tolist(), strict=True):
+                found[row] = [
+                    _Winding(bus, float(kv), float(kv) * factor)
+                    for bus, kv, factor in zip(each_bus, ratings[row], each_scale, strict=True)
+                    if bus >= 0
+                ]
+        yield from found
 
 
 def _zone_levels(buses: _BusBases, zone: np.ndarray) -> dict[int, float | None]:

@@ -122,7 +122,8 @@ class Loader:
 
     def _edit(self, step: Edit) -> Iterator[str]:
         kind = step.target.partition(".")[0]
-        for element in self._selected(step):
+        selected = self._selected(step)
+        for element in selected:
             if step.properties:
                 yield f"edit {for_dss(element)} {step.properties}"
             for name in step.clear:
@@ -130,8 +131,9 @@ class Loader:
                 lib.Obj_SetObject(self._handle(element), index, ffi.NULL, 0)
             if kind in SWITCHING:
                 yield from self._switch(element, step)
+        if selected:
             # A `~` may follow.
-            yield f"select {for_dss(element)}"
+            yield f"select {for_dss(selected[-1])}"
 
     def _selected(self, step: Edit) -> list[str]:
         if not step.batch:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 
 from dss_opf import text
@@ -47,35 +49,39 @@ class ElementFilter(PropertyFilter):
 
     def ordinary(self, lines: bytes, lower: bytes) -> None:
         file, line = self.place
-        for kind, start, end, in_doubt in script_screen.pieces(lower):
-            self.place, piece = Place(file, line), lower[start:end]
-            if in_doubt:
-                self._as_written = lines[start:end]
-                self.command(self._as_written[:-1].decode())
-                self._as_written, self._element = b"", self._element.lower()
-            else:
-                self._plain_lines(kind, lines[start:end], piece)
-            line += piece.count(b"\n")
+        for in_doubt, pieces in groupby(script_screen.pieces(lower), attrgetter("in_doubt")):
+            for run in ([piece] for piece in pieces) if in_doubt else [list(pieces)]:
+                self.place, start, end = Place(file, line), run[0].start, run[-1].end
+                if in_doubt:
+                    self._as_written = lines[start:end]
+                    self.command(self._as_written[:-1].decode())
+                    self._as_written, self._element = b"", self._element.lower()
+                else:
+                    self.blocks.append(Block(self.place, lines[start:end]))
+                    self._note_plain_lines(lower, run)
+                line += lower.count(b"\n", start, end)
 
-    def _plain_lines(self, kind: str, lines: bytes, lower: bytes) -> None:
-        self.blocks.append(Block(self.place, lines))
-        continued = self._element.lower()
-        if last := _LAST_ELEMENT.match(lower):
+    def _note_plain_lines(self, lower: bytes, pieces: list[script_screen.Piece]) -> None:
+        file, first = self.place
+        continued, whole = self._element.lower(), lower[pieces[0].start : pieces[-1].end]
+        if last := _LAST_ELEMENT.match(whole):
             self._element, self._element_is_active = (last[2] or last[3]).decode(), True
             self._is_definition = last[1] == b"new"
-        if kind in script_conductors.CLASSES:
-            self._conductors.update((a or b).decode() for a, b in _NEW.findall(lower))
-        file, first = self.place
-        if b"edit" in lower:
+        if b"edit" in whole:
             at, line = 0, first
-            for edit in _EDIT.finditer(lower):
-                at, line = edit.start(), line + lower.count(b"\n", at, edit.start())
+            for edit in _EDIT.finditer(whole):
+                at, line = edit.start(), line + whole.count(b"\n", at, edit.start())
                 self.facts.edited.setdefault(
                     (edit[1] or edit[2]).decode().lower(), Place(file, line)
                 )
-        for row, element, problem in self._sizes.scan(kind, lower, continued):
-            self.place = Place(file, first + row)
-            self._misfit(element, problem)
+        for kind, start, end, _ in pieces:
+            lines = lower[start:end]
+            if kind in script_conductors.CLASSES:
+                self._conductors.update((a or b).decode() for a, b in _NEW.findall(lines))
+            for row, element, problem in self._sizes.scan(kind, lines, continued):
+                self.place = Place(file, first + row)
+                self._misfit(element, problem)
+            first += lines.count(b"\n")
 
     def _with_class(self, element: str) -> str:
         return element if "." in element else f"{self._element.partition('.')[0]}.{element}"

@@ -6,8 +6,10 @@ A feeder repeats the same few properties on thousands of lines, so each distinct
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 from dss_opf.opendss.script import engine_differences as epri
 from dss_opf.opendss.script import values
@@ -55,27 +57,40 @@ _PAIR = re.compile(
 )
 
 
-def pieces(lines: bytes) -> Iterator[tuple[str, int, int, bool]]:
-    """Lower-case lines in pieces: the class, start and end, and whether it is one line in doubt."""
-    at = 0
-    while at < len(lines):
-        found = _ONE_CLASS.match(lines, at)
-        assert found is not None
-        kind, end = (found[1] or b"").decode(), found.end()
-        piece = lines[at:end]
-        if kind and (_has_odd_number(kind, piece) or _in_doubt(kind, distinct_statements(piece))):
+class Piece(NamedTuple):
+    """Lines of one class. A piece that is in doubt is one line."""
+
+    kind: str
+    start: int
+    end: int
+    in_doubt: bool = False
+
+
+def pieces(lines: bytes) -> Iterator[Piece]:
+    """Lower-case lines, in pieces."""
+    runs = [Piece((run[1] or b"").decode(), *run.span()) for run in _ONE_CLASS.finditer(lines)]
+    # Classes may take turns, as each load and its service drop do, so each is first judged whole.
+    by_class = defaultdict(list)
+    for run in runs:
+        by_class[run.kind].append(lines[run.start : run.end])
+    doubted = {kind for kind, each in by_class.items() if kind and _suspect(kind, b"".join(each))}
+    for kind, at, end, _ in runs:
+        if kind in doubted and (len(by_class[kind]) == 1 or _suspect(kind, lines[at:end])):
             start = at
-            for line in piece.split(b"\n")[:-1]:
+            for line in lines[at:end].split(b"\n")[:-1]:
                 after = start + len(line) + 1
-                if _has_odd_number(kind, line + b"\n") or _in_doubt(kind, line + b"\n"):
+                if _suspect(kind, line + b"\n"):
                     if start > at:
-                        yield kind, at, start, False
-                    yield kind, start, after, True
+                        yield Piece(kind, at, start)
+                    yield Piece(kind, start, after, True)
                     at = after
                 start = after
         if end > at:
-            yield kind, at, end, False
-        at = end
+            yield Piece(kind, at, end)
+
+
+def _suspect(kind: str, lines: bytes) -> bool:
+    return _has_odd_number(kind, lines) or _in_doubt(kind, distinct_statements(lines))
 
 
 def _has_odd_number(kind: str, lines: bytes) -> bool:
