@@ -6,7 +6,7 @@ a circuit of its own, and the nominal powers follow from what the devices draw t
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +21,7 @@ from dss_opf.network.profiles import nominal_kva
 from dss_opf.opendss.bulk import Elements, node_volts
 from dss_opf.opendss.read.branches import SOURCE_KINDS, read_sources
 from dss_opf.opendss.run.playback import Playback, Simulation
-from dss_opf.opendss.run.process import remote
+from dss_opf.opendss.run.process import later, remote
 from dss_opf.opendss.run.profiles import Profile
 from dss_opf.opendss.run.replay import Meter, Reading, loaded
 from dss_opf.opendss.script.prepared import Script
@@ -135,12 +135,18 @@ class Forecast:
         return replace(network.curves, exponents=exponents)
 
 
-def instants(forecast: Forecast, network: Network, steps: list[int]) -> list[Instant]:
-    """Some steps of a forecast, on networks that share with `network` all that does not vary."""
-    return [
-        Instant(replace(network, **changes), before, positions)
-        for changes, before, positions in forecast.play(steps)
-    ]
+def instants(
+    forecast: Forecast, network: Network, steps: list[int]
+) -> Callable[[], dict[int, Instant]]:
+    """Start on some steps of a forecast. What is returned waits for them.
+
+    Their networks share with `network` all that does not vary.
+    """
+    played = later(forecast, Forecast.play, steps)
+    return lambda: {
+        step: Instant(replace(network, **changes), before, positions)
+        for step, (changes, before, positions) in zip(steps, played(), strict=True)
+    }
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -97,22 +97,31 @@ def run_job(job: Job, store: Store, progress: Progress | None) -> list[str]:
             runner.catch_up(
                 s for steps in store.finished() for s in store.get(steps).setpoints(job)
             )
+        following = dict(pairwise(_left(job, store)))
         for steps, state in _unfinished(job, store):
-            for part in runner.run(steps, state, tick):
+            for part in runner.run(steps, state, tick, following.get(steps, range(0))):
                 store.put(part)
                 log.info("Steps %d to %d are kept.", part.steps.start + 1, part.steps.stop)
     return notes
 
 
-def _unfinished(job: Job, store: Store) -> Iterator[tuple[range, State]]:
-    """What is left of each block, with the state to start it from."""
-    by_start = {steps.start: steps for steps in store.finished()}
+def _left(job: Job, store: Store) -> Iterator[range]:
+    """What is left of each block."""
+    stops = {steps.start: steps.stop for steps in store.finished()}
     for block in job.blocks():
-        at, last = block.start, None
-        while at in by_start and at < block.stop:
-            last = by_start[at]
-            at = last.stop
+        at = block.start
+        while at in stops and at < block.stop:
+            at = stops[at]
         if at < block.stop:
-            if last is None and job.sequential and at:
-                last = store.finished()[-1]
-            yield range(at, block.stop), store.get(last).state(job) if last else first_state(job)
+            yield range(at, block.stop)
+
+
+def _unfinished(job: Job, store: Store) -> Iterator[tuple[range, State]]:
+    """The same, each with the state to start it from."""
+    starts = {block.start for block in job.blocks()}
+    for steps in _left(job, store):
+        if steps.start and (job.sequential or steps.start not in starts):
+            last = next(done for done in store.finished()[::-1] if done.stop == steps.start)
+            yield steps, store.get(last).state(job)
+        else:
+            yield steps, first_state(job)

@@ -58,7 +58,6 @@ class Runner:
     def _open(self) -> None:
         job, problem = self.job, self.job.problem
         self.close()
-        self._instants: dict[int, Instant] = {}
         self._forecast = self._forecasting()
         self.playback = self._playback()
         self._rehearsal: Playback | None = None
@@ -74,6 +73,8 @@ class Runner:
 
     def _forecasting(self) -> Forecast:
         self._forecast_circuit.close()
+        self._instants: dict[int, Instant] = {}
+        self._coming: Callable[[], dict[int, Instant]] = dict
         opening = open_forecast(self.job.feeder, self.job.simulation, self.job.tracked)
         return self._forecast_circuit.enter_context(opening)
 
@@ -94,7 +95,6 @@ class Runner:
         for playback in filter(None, (self.playback, self._rehearsal)):
             playback.follow(profiles)
         # The forecast has run ahead on the old profiles, so it starts again.
-        self._instants.clear()
         self._forecast = self._forecasting()
         for since, revision in self._revisions:
             self._forecast.follow(since, revision)
@@ -106,13 +106,17 @@ class Runner:
 
     def instant(self, step: int) -> Instant:
         """A step's forecast. Ask for steps in order, and for none before the last one played."""
-        self._look_ahead([step])
+        if step not in self._instants:
+            self._look_ahead([step])
         return self._instants[step]
 
-    def _look_ahead(self, steps: Iterable[int]) -> None:
+    def _look_ahead(self, steps: Iterable[int], *, wait: bool = True) -> None:
+        self._instants.update(self._coming())
+        self._coming = dict
         if wanted := [step for step in steps if step not in self._instants]:
-            found = instants(self._forecast, self.job.feeder.network, wanted)
-            self._instants.update(zip(wanted, found, strict=True))
+            self._coming = instants(self._forecast, self.job.feeder.network, wanted)
+            if wait:
+                self._look_ahead(())
 
     def plans(self, steps: range, state: State) -> Iterator[Plan]:
         """Plans for some steps, which look as far ahead as the study allows."""
@@ -169,8 +173,13 @@ class Runner:
                 plan = self.planner.plan(problem, state, slack / 2)
             return confirm(self.planner, plan, rehearse, slack / 2).plan
 
-    def run(self, steps: range, state: State, tick: Callable[[], None]) -> Iterator[Part]:
-        """Run a block, or the rest of one, from a state. `tick` is called after each step."""
+    def run(
+        self, steps: range, state: State, tick: Callable[[], None], following: range = range(0)
+    ) -> Iterator[Part]:
+        """Run a block, or the rest of one, from a state. `tick` is called after each step.
+
+        OpenDSS forecasts the steps `following`, which are to be run next, while we optimise.
+        """
         job = self.job
         if not self.playback.can_seek(steps.start):
             self._open()
@@ -181,7 +190,9 @@ class Runner:
         played: list[Played] = []
         since = time.monotonic()
         try:
-            for step, plan in zip(steps, self.plans(steps, state), strict=True):
+            plans = self.plans(steps, state)
+            self._look_ahead(following, wait=False)
+            for step, plan in zip(steps, plans, strict=True):
                 ends = step + 1 == (job.steps if job.sequential else steps.stop)
                 played.append(self.play(step, self.settled(step, plan, state), state, ends))
                 state = played[-1].state
