@@ -49,7 +49,9 @@ def report_text(outcome: HostingOutcome) -> ReportText:
             + "."
         )
     headline += _overloading(outcome)
-    eased = " (eased where already broken)" * bool(study.tolerate and not outcome.before.passed)
+    eased = " (eased where already broken)" * (
+        study.tolerate is not None and not outcome.before.passed
+    )
     sentences = [
         f"OpenDSS confirms every figure above zero, with voltage limits of {study.vmin:g} and "
         f"{study.vmax:g} pu{eased}, at the load and the sun that the script has." * fits,

@@ -26,7 +26,8 @@ def report_text(review: Review) -> ReportText:
     study = review._study
     objective = f"Objective: {study.objective} ({review._problem.objective.unit})"
     headline = (
-        "Passed: in OpenDSS every device delivers its setpoint, and every limit is met."
+        "Passed: in OpenDSS every device delivers its setpoint, and "
+        f"{words.every_limit(study)} is met."
         if review.passed
         else f"Failed: the setpoints have {count(len(review.violations), 'violation')}."
     )

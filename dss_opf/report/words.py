@@ -30,12 +30,17 @@ def headline(outcome: Any) -> str:
             f"{at_most_percent(outcome.gap)} of the optimum."
         )
     if outcome.status == "feasible":
-        return "Feasible: OpenDSS confirms that the setpoints meet every limit."
+        return f"Feasible: OpenDSS confirms that the setpoints meet {every_limit(outcome._study)}."
     if outcome.status == "infeasible":
         return "Infeasible: it is proved that no setpoints can meet the limits."
     if broken_limits(outcome.validation.violations):
         return "Failed: the best setpoints found do not meet the limits."
     return "Failed: OpenDSS does not confirm the setpoints. Do not use them."
+
+
+def every_limit(study: Study) -> str:
+    """The limits that a result which passed has met."""
+    return "every limit" + " that is not tolerated" * (study.tolerate is not None)
 
 
 def nearness(outcome: Any, unit: str) -> list[str]:

@@ -47,6 +47,7 @@ def test_what_is_broken_gets_no_worse_than_is_tolerated_and_nothing_else_breaks(
     result = dss_opf.solve(path, tolerate=by)
     assert result.validation.passed
     assert_no_worse(path, result.script, by)
+    assert "meet every limit." not in str(result)
 
 
 def test_a_series_tolerates_each_step_as_it_stands_and_still_counts_its_hours(write):

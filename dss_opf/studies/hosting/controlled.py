@@ -130,8 +130,7 @@ def together(
         progress(part := f"round {number} of at most {MAX_PASSES}", 0, 0)
         full = maximise(host, circuit, sites, most_kw, nothing, idle.solution)
         if full.model is None or full.solution is None or full.figure.kw < LEAST_KW:
-            stop = full.figure.stop
-            break
+            return Capacity.nothing(count, full.figure.stop)
         kw, stop = full.figure.kva.real, stop or full.figure.stop
         cases = np.unique(np.vstack([cases, _hardest(full.model, full.solution, count)]), axis=0)
         share = 1.0
@@ -146,7 +145,7 @@ def together(
         if share == 1:
             return replace(full.figure, stop=stop, cases=len(cases) + 2)
         most_kw = share * kw
-    return Capacity.nothing(count, stop or CAP)
+    return Capacity.nothing(count, UNCONFIRMED)
 
 
 def _hardest(model: Model, solution: Solution, count: int) -> ndarray:

@@ -157,9 +157,9 @@ def together(
                 )
                 kw = round_down(share * kw)
         if not kw.any():
-            break
+            return trials.figure(kw, stop)
         cases = np.unique(np.vstack([cases, worst_cases(model, kw + 0j)]), axis=0)
         failing = np.array([case for case in cases if not trials.holds(case * kw)])
         if not len(failing):
             return replace(trials.figure(kw, stop), cases=len(cases))
-    return trials.figure(0 * kw, stop)
+    return trials.figure(0 * kw, UNCONFIRMED)
