@@ -42,6 +42,8 @@ def bases_kv(dss):
         (SPUR + "Transformer.lv.kvs=[11 0.433]\n" + STATED, {}, False),
         (SPUR + STATED + "SetkVBase bus=shed kVLL=0.48", {"shed": 0.48}, False),
         (SPUR + STATED + "Edit Line.main length=60\nLoad.shop.kw=3000", {}, False),
+        (SPUR + "New Capacitor.c bus1=mid kv=11 conn=delta", {}, True),
+        (SPUR + "New Reactor.r bus1=mid kv=11 kvar=50 conn=delta", {}, True),
         (SPUR + SERVICE, {"home": 0.12 * 3**0.5}, True),
         (SPUR + "New Line.neutral phases=1 bus1=shop.0 bus2=rod.1", {"rod": 0}, True),
         (

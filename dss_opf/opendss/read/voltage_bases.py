@@ -170,13 +170,14 @@ def _zones(buses: _BusBases) -> tuple[np.ndarray, _Joints, _Joints]:
             ends[rows] = buses.of_node[nodes.max(axis=2)]
             by_phases[rows] = buses.is_phase[nodes].all(axis=1).any(axis=1)
     series = ends.min(axis=1) >= 0
-    ties = series & _is_open(elements)
+    ties = series.copy()
+    ties[series] = _is_open(elements.take(series))
     zone = topology.groups(len(buses.names), *ends[series & ~ties & by_phases].T)
     return zone, ends[series & ~ties & ~by_phases].tolist(), ends[ties].tolist()
 
 
 def _is_open(elements: Elements) -> np.ndarray:
-    """Which elements have every phase open at one end."""
+    """Which elements of two terminals have every phase open at one end."""
     found = elements.opened(1) | elements.opened(2)
     some = elements.take(found)
     found[found] = [
