@@ -61,8 +61,8 @@ class Playback:
         self.played = 0
         self.unsettled = False  # whether the controls were still moving when the last step ended
         self._prepared = False
-        # The voltages, and the batteries' energy and state, before the last `run`.
-        self._earlier: tuple[ndarray, tuple[ndarray, ndarray] | None] = np.zeros(0), None
+        # The voltages, and the batteries' energy and state, before each of the last two steps.
+        self._earlier: dict[int, tuple[ndarray, tuple[ndarray, ndarray] | None]] = {}
         # `Set Mode` resets the controls, so what they have done is put back after it.
         restoring, off = restoring_commands(dss), dss.Solution.ControlMode() == _CONTROLS_OFF
         mode = f"Set Mode={simulation.mode} Number=1 StepSize={simulation.step_s:.15g}s"
@@ -79,7 +79,8 @@ class Playback:
         replay.circuit.run(f"Disable {for_dss(name)}" for name in recorders)
         pv = Elements(dss, "pvsystem")
         hysteresis = (pv.floats("%cutin") != pv.floats("%cutout")).any()
-        self._remembers = bool(simulation.live or hysteresis or len(Elements(dss, "storage")))
+        # Whether a step depends on those before it.
+        self.remembers = bool(simulation.live or hysteresis or len(Elements(dss, "storage")))
 
     def follow(self, profiles: Mapping[str, Profile]) -> None:
         """Have some elements follow profiles in place of their shapes."""
@@ -89,7 +90,7 @@ class Playback:
 
     def seek(self, step: int) -> None:
         """Go on to a later step. A circuit with a memory plays those on the way."""
-        if self._remembers:
+        if self.remembers:
             while self.played < step:
                 self.solve()
         elif step != self.played:
@@ -97,7 +98,7 @@ class Playback:
 
     def can_seek(self, step: int) -> bool:
         """Whether `seek` can reach a step."""
-        return step >= self.played or not self._remembers
+        return step >= self.played or not self.remembers
 
     def set_clock(self, step: int) -> None:
         """Make a step the next one, whatever the circuit remembers."""
@@ -143,7 +144,10 @@ class Playback:
     def run(self, setpoints: Setpoints, batteries: Sequence[str] = ()) -> PlayedStep:
         """Play the next step with these setpoints, and follow the energy in some batteries."""
         before_kwh = self.stored_kwh(batteries)
-        self._earlier = node_volts(self.dss), self._battery_states()
+        self._earlier = {
+            step: was for step, was in self._earlier.items() if step + 1 == self.played
+        }
+        self._earlier[self.played] = node_volts(self.dss), self._battery_states()
         self.replay.apply(setpoints)
         reading, lines = self.replay.read(self.solve()), self.replay.value_lines
         return PlayedStep(reading, self.unsettled, before_kwh, self.stored_kwh(batteries), lines)
@@ -152,14 +156,14 @@ class Playback:
         batteries = self._batteries
         return (batteries.floats("kwhstored"), batteries.ints("state")) if len(batteries) else None
 
-    def rewind(self) -> None:
-        """Undo the last `run` of a circuit whose controls are frozen."""
-        volts, batteries = self._earlier
+    def rewind(self, step: int) -> None:
+        """Go back to before one of the last two steps run, in a circuit with frozen controls."""
+        volts, batteries = self._earlier[step]
         if batteries is not None:
             stored = zip(self._batteries.names, batteries[0].tolist(), strict=True)
             self.replay.circuit.run(f"Edit {for_dss(n)} kWhStored={kwh:.17g}" for n, kwh in stored)
             self._batteries.set_ints("state", batteries[1])
-        self.set_clock(self.played - 1)
+        self.set_clock(step)
         if len(volts) == self.dss.Circuit.NumNodes() and np.isfinite(volts).all():
             start_from(self.dss, volts)
 

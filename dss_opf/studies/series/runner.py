@@ -12,7 +12,8 @@ import numpy as np
 from dss_opf.network.feeder import Network
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss.run.forecast import Forecast, Instant, instants, open_forecast
-from dss_opf.opendss.run.playback import Playback, open_playback
+from dss_opf.opendss.run.playback import Playback, PlayedStep, open_playback
+from dss_opf.opendss.run.process import later
 from dss_opf.opendss.run.profiles import Profile
 from dss_opf.pipeline.confirm import confirm, judged
 from dss_opf.pipeline.plan import Plan, State, Trial
@@ -67,6 +68,8 @@ class Runner:
         for playback in filter(None, (self.playback, self._rehearsal)):
             playback.prepare(self._template, self._by_name(job.batteries.start_kwh))
         self._preamble = self.playback.script_lines
+        self._remembers = self.playback.remembers
+        self._started: Callable[[], PlayedStep] | None = None  # the next step, already sent
 
     def _playback(self) -> Playback:
         return self._circuits.enter_context(open_playback(self.job.feeder, self.job.simulation))
@@ -188,13 +191,14 @@ class Runner:
             stored_kwh = state.carried.get(StoredEnergy.name, np.zeros(0))
             self.playback.prepare(self._template, self._by_name(stored_kwh))
         played: list[Played] = []
-        since = time.monotonic()
+        since, self._started = time.monotonic(), None
         try:
             plans = self.plans(steps, state)
             self._look_ahead(following, wait=False)
-            for step, plan in zip(steps, plans, strict=True):
+            for step, (plan, upcoming) in zip(steps, self._with_upcoming(plans), strict=True):
                 ends = step + 1 == (job.steps if job.sequential else steps.stop)
-                played.append(self.play(step, self.settled(step, plan, state), state, ends))
+                settled = self.settled(step, plan, state)
+                played.append(self.play(step, settled, state, ends, upcoming=upcoming))
                 state = played[-1].state
                 tick()
                 overdue = time.monotonic() - since > PART_SECONDS and not job.looks_ahead
@@ -207,6 +211,18 @@ class Runner:
                 yield self._part(played)
             raise
 
+    def _with_upcoming(self, plans: Iterator[Plan]) -> Iterator[tuple[Plan, Plan | None]]:
+        """Each plan, with the next where OpenDSS may play that while we judge this one.
+
+        That pays for the batch solver's steps, which take no longer to solve than to play.
+        """
+        plan = next(plans, None)
+        while plan is not None:
+            batched = plan.model is None and plan.v_pu is not None
+            upcoming = next(plans, None) if batched and not self._remembers else None
+            yield plan, upcoming
+            plan = upcoming or next(plans, None)
+
     @_quietly
     def _part(self, played: list[Played]) -> Part:
         with self.stages("write"):
@@ -216,15 +232,27 @@ class Runner:
         return part
 
     @_quietly
-    def play(self, step: int, plan: Plan, state: State, ends: bool, retry: bool = True) -> Played:
+    def play(
+        self,
+        step: int,
+        plan: Plan,
+        state: State,
+        ends: bool,
+        retry: bool = True,
+        upcoming: Plan | None = None,
+    ) -> Played:
         """Give OpenDSS a step's setpoints, and judge it. If it `ends`, nothing is carried on."""
         played: list[Played] = []
 
         def run(tried: Plan) -> Trial:
             with self.stages("validate"):
+                started, self._started = self._started, None
                 if played:
-                    self.playback.rewind()
-                played.append(self._played(step, tried, state, ends))
+                    self.playback.rewind(step)
+                ran = (started if started and not played else self._start(tried))()
+                if upcoming and not played and ran.reading.converged:
+                    self._started = self._start(upcoming)
+                played.append(self._played(step, tried, ran, state, ends))
             return played[-1].trial
 
         if not retry or self.job.simulation.live:
@@ -234,10 +262,13 @@ class Runner:
         del self._instants[step]
         return played[-1]
 
-    def _played(self, step: int, plan: Plan, state: State, ends: bool) -> Played:
+    def _start(self, plan: Plan) -> Callable[[], PlayedStep]:
+        listed = list(self.job.listed_batteries.name)
+        return later(self.playback, Playback.run, plan.setpoints, listed)
+
+    def _played(self, step: int, plan: Plan, ran: PlayedStep, state: State, ends: bool) -> Played:
         job, playback, instant = self.job, self.playback, self.instant(step)
         setpoints, listed = plan.setpoints, list(job.listed_batteries.name)
-        ran = playback.run(setpoints, listed)
         reading, listed_kwh = ran.reading, ran.stored_kwh
         before_kwh = ran.before_kwh[job.battery_columns]
         if not reading.converged:

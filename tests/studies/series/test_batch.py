@@ -77,6 +77,21 @@ def test_a_branch_that_is_not_symmetric_loses_what_opendss_says(small):
     assert result.status == "optimal" and result.steps.lower_bound[0] < single.objective
 
 
+def test_a_step_is_retried_at_its_own_time_though_the_next_was_already_sent(small, monkeypatch):
+    def idle_first(planner, plan, run):
+        run(replace(plan, kva=0 * plan.kva))
+        return run(plan)
+
+    script = small()
+    once = dss_opf.series(script)
+    monkeypatch.setattr("dss_opf.studies.series.runner.confirm", idle_first)
+    retried = dss_opf.series(script)
+    assert retried.validation.passed and once.steps.objective.nunique() > 3
+    assert retried.voltages.opendss_v_pu.tolist() == pytest.approx(
+        once.voltages.opendss_v_pu.tolist(), abs=1e-7
+    )
+
+
 def test_a_bound_that_opendss_contradicts_is_dropped(small, monkeypatch):
     def too_high_once(solver, batch, goal):
         return batch.objective * np.array([1.001, 1, 0.9995, 1, 1, 1])
