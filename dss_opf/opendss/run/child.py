@@ -96,22 +96,27 @@ def read_message(pipe: Any) -> bytes:
     return message
 
 
-def serve() -> None:
-    """Answer the parent's requests until it ends."""
-    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    # The engine prints, and reads standard input.
+def isolate(folder: str) -> None:
+    """Keep what the engine prints, reads and writes from the terminal and the user's folders."""
     nowhere = os.open(os.devnull, os.O_RDWR)
     os.dup2(nowhere, 0)
     os.dup2(nowhere, 1)
-    tempfile.tempdir = folder = os.getcwd()
+    os.chdir(folder)
+    tempfile.tempdir = folder
     if sys.platform != "win32":
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+
+def serve() -> None:
+    """Answer the parent's requests until it ends."""
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    isolate(folder := os.getcwd())
     threading.Thread(target=_watch, args=(int(sys.argv[1]), folder), daemon=True).start()
     # OpenDSSDirect would spend a third of a second on pandas, for tables that we do not use.
     sys.modules["pandas"] = None  # type: ignore[assignment]
-    from opendssdirect import DSSException
+    import opendssdirect  # noqa: F401
 
     del sys.modules["pandas"]
     import dss_opf.opendss.run.replay  # noqa: F401  (loaded while the parent is still starting)
@@ -119,17 +124,20 @@ def serve() -> None:
 
     with open(PLACE_FILE, "wb", 0) as _progress.place, safe_flags(), suppress(EOFError, OSError):
         while True:
-            write_message(replies, _answer(read_message(requests), DSSException))
+            write_message(replies, answer(read_message(requests)))
     _leave(folder)
 
 
-def _answer(request: bytes, refusal: type[Exception]) -> bytes:
+def answer(request: bytes) -> bytes:
+    """Carry out a pickled request. The reply is whether it failed, and the result or the error."""
+    from opendssdirect import DSSException
+
     try:
         released, function, arguments = pickle.loads(request)
         for handle in _held.keys() & released:
             _held.pop(handle)[1].close()
         return pickle.dumps((False, function(*arguments)), pickle.HIGHEST_PROTOCOL)
-    except refusal as error:
+    except DSSException as error:
         words = error.args[1].partition("[file: ")[0].split()
         return pickle.dumps((True, EngineError(f"OpenDSS says: {' '.join(words)}")))
     except Exception as error:

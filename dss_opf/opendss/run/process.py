@@ -16,7 +16,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
@@ -118,10 +118,7 @@ class _Process:
                 self._collect()
         if not reply:
             raise self._ended or _Ended(None, "")
-        failed, value = reply
-        if failed:
-            raise value
-        return value
+        return _outcome(*reply)
 
     @contextmanager
     def _talking(self) -> Iterator[None]:
@@ -152,6 +149,31 @@ class _Process:
         shutil.rmtree(self._folder, ignore_errors=True)
 
 
+class _ThisProcess(_Process):
+    """Stands for a child, in a process that runs the engine itself."""
+
+    def __init__(self) -> None:
+        self._released: list[int] = []
+
+    def send(self, function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+        released, self._released = self._released, []
+        # Pickled all the same, so that neither side can change what the other holds.
+        request = pickle.dumps((released, function, arguments), pickle.HIGHEST_PROTOCOL)
+        return partial(_outcome, *pickle.loads(child.answer(request)))
+
+    def release(self, handle: int) -> None:
+        self._released.append(handle)
+
+    def end(self, reason: _Ended | None = None) -> None:
+        """There is no child to stop."""
+
+
+def _outcome(failed: bool, value: Any) -> Any:
+    if failed:
+        raise value
+    return value
+
+
 def _cannot_start(reason: str) -> InputError:
     return InputError(
         text.for_terminal(
@@ -166,10 +188,28 @@ _processes: list[_Process] = []
 # A forked copy of this process must neither use nor wait for the children of the original.
 _inherited: list[_Process] = []
 _handles = itertools.count()
+_this_process: list[_ThisProcess] = []  # one, after `host_engine`
+_hosting = ExitStack()
+
+
+def host_engine(folder: str) -> None:
+    """Run the engine in this process from now on, working in a scratch folder.
+
+    This is for a worker that we started, with one thread: its crash does not end the caller, and
+    with every core busy a child of its own makes a series an eighth slower.
+    """
+    from dss_opf.opendss.contexts import safe_flags
+
+    if not _this_process:
+        child.isolate(folder)
+        _hosting.enter_context(safe_flags())
+        _this_process.append(_ThisProcess())
 
 
 def _lease(script: Path, handle: int, *, fresh: bool = False) -> _Process:
     """A child for one more circuit. Only circuits of one script and thread share a crash."""
+    if _this_process:
+        return _this_process[0]
     owner = threading.get_ident(), script
     with _lock:
         for process in [each for each in _processes if not (each.handles or each.alive)]:

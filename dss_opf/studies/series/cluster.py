@@ -30,6 +30,7 @@ BLOCKS_AHEAD = 3
 _RESUME = "Run the same command again to go on from the steps that are kept in --out."
 # Ctrl-C reaches every process of a terminal. We stop the workers ourselves, without tracebacks.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+_HOST_ENGINE = "from dss_opf.opendss.run.process import host_engine; host_engine({!a})"
 _LOCAL_SETTINGS = {
     # Dask has the allocator return every freed array to the system, which doubles a step's cost.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -88,7 +89,8 @@ def run_on_cluster(job: Job, blocks: Iterator[tuple[range, State]]) -> Generator
                 yield from next(running).result()
         except distributed.KilledWorker:
             raise InputError(
-                f"The workers died again and again, perhaps for want of memory. {_RESUME}"
+                "The workers died again and again, for want of memory or by a crash of OpenDSS, "
+                f"which a run in one process would explain. {_RESUME}"
             ) from None
         except (CancelledError, CommClosedError, OSError):
             raise InputError(f"The connection to the scheduler was lost. {_RESUME}") from None
@@ -115,7 +117,7 @@ def _client(job: Job) -> Iterator[Any]:
                 scheduler_kwargs={"dashboard": False},
                 worker_dashboard_address=None,
                 memory_limit=0,
-                preload=_IGNORE_CTRL_C,
+                preload=[_IGNORE_CTRL_C, _HOST_ENGINE.format(folder)],
                 silence_logs=logging.CRITICAL,
             )
             stack.enter_context(cluster)

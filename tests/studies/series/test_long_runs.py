@@ -175,6 +175,23 @@ def test_a_local_cluster_listens_on_loopback_only_and_agrees(small):
     assert_same(parallel, dss_opf.series(feeder, **options))
 
 
+def test_local_workers_start_no_further_process_and_write_nothing_here(small, monkeypatch):
+    pytest.importorskip("distributed")
+    import psutil
+
+    script, grandchildren = small(), []
+    monkeypatch.chdir(script.parent)
+    before = set(script.parent.iterdir())
+
+    def progress(stage, done, total):
+        for child in psutil.Process().children():
+            grandchildren.extend(child.children())
+
+    result = dss_opf.series(script.name, steps=200, workers=2, progress=progress)
+    assert result.validation.passed and not any("one process" in note for note in result.notes)
+    assert not grandchildren and set(script.parent.iterdir()) == before
+
+
 def test_a_scheduler_finishes_the_run_when_a_worker_is_killed(small, tmp_path, short_blocks):
     distributed = pytest.importorskip("distributed")
     script, found = small(MEMORY), tmp_path / "scheduler.json"
