@@ -108,14 +108,15 @@ def unit_falls(lagrangian: Lagrangian, epsilon: ndarray, box_pu: ndarray) -> nda
     )
 
     # The term is concave in each leg's w, so its least is at a corner of the boxes.
-    least = np.full(count, np.inf)
-    for corner in product((0, 1), repeat=place.max() + 1):
-        w = box_pu[np.array(corner)[place], legs] ** 2
-        bend = terms.weight - total(epsilon[legs] * share[legs] ** 2 / w)[:, None]
-        low, high = units.low.reshape(-1, 2), units.high.reshape(-1, 2)
-        lowest = least_in_disc(slope, bend, low, high, units.kva, now)
-        least = np.minimum(least, lowest - total(kappa * w))
-    return here - least
+    corners = np.array([*product((0, 1), repeat=place.max() + 1)])
+    ws = box_pu[corners[:, place], legs] ** 2
+    bend = np.vstack(
+        [terms.weight - total(epsilon[legs] * share[legs] ** 2 / w)[:, None] for w in ws]
+    )
+    each = np.tile(np.arange(count), len(corners))
+    low, high = units.low.reshape(-1, 2)[each], units.high.reshape(-1, 2)[each]
+    lowest = least_in_disc(slope[each], bend, low, high, units.kva[each], now[each])
+    return here - (lowest.reshape(-1, count) - [total(kappa * w) for w in ws]).min(axis=0)
 
 
 def least_in_disc(
