@@ -99,12 +99,16 @@ class _Process:
             return reply
         self._collect()
         if self._ended is None:
-            released, self._released = self._released, []
-            request = pickle.dumps((released, function, arguments), pickle.HIGHEST_PROTOCOL)
+            request = self._request(function, arguments)
             self._awaited = reply
             with self._talking():
                 child.write_message(self._popen.stdin, request)
         return reply
+
+    def _request(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
+        """A call for `child.answer`, with the handles released since the last one."""
+        released, self._released = self._released, []
+        return pickle.dumps((released, function, arguments), pickle.HIGHEST_PROTOCOL)
 
     def _collect(self) -> None:
         reply, self._awaited = self._awaited, None
@@ -152,14 +156,18 @@ class _Process:
 class _ThisProcess(_Process):
     """Stands for a child, in a process that runs the engine itself."""
 
-    def __init__(self) -> None:
+    def __init__(self, folder: str) -> None:
+        from dss_opf.opendss.contexts import safe_flags
+
+        child.isolate(folder)
+        self._flags = ExitStack()  # open for as long as the process lives
+        self._flags.enter_context(safe_flags())
         self._released: list[int] = []
 
     def send(self, function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-        released, self._released = self._released, []
         # Pickled all the same, so that neither side can change what the other holds.
-        request = pickle.dumps((released, function, arguments), pickle.HIGHEST_PROTOCOL)
-        return partial(_outcome, *pickle.loads(child.answer(request)))
+        reply = child.answer(self._request(function, arguments))
+        return partial(_outcome, *pickle.loads(reply))
 
     def release(self, handle: int) -> None:
         self._released.append(handle)
@@ -188,8 +196,7 @@ _processes: list[_Process] = []
 # A forked copy of this process must neither use nor wait for the children of the original.
 _inherited: list[_Process] = []
 _handles = itertools.count()
-_this_process: list[_ThisProcess] = []  # one, after `host_engine`
-_hosting = ExitStack()
+_this_process: _ThisProcess | None = None  # set by `host_engine`
 
 
 def host_engine(folder: str) -> None:
@@ -198,18 +205,14 @@ def host_engine(folder: str) -> None:
     This is for a worker that we started, with one thread: its crash does not end the caller, and
     with every core busy a child of its own makes a series an eighth slower.
     """
-    from dss_opf.opendss.contexts import safe_flags
-
-    if not _this_process:
-        child.isolate(folder)
-        _hosting.enter_context(safe_flags())
-        _this_process.append(_ThisProcess())
+    global _this_process
+    _this_process = _this_process or _ThisProcess(folder)
 
 
 def _lease(script: Path, handle: int, *, fresh: bool = False) -> _Process:
     """A child for one more circuit. Only circuits of one script and thread share a crash."""
     if _this_process:
-        return _this_process[0]
+        return _this_process
     owner = threading.get_ident(), script
     with _lock:
         for process in [each for each in _processes if not (each.handles or each.alive)]:
