@@ -82,6 +82,11 @@ class Plan:
         return self.model, self.solution
 
     @property
+    def batched(self) -> bool:
+        """Whether the batch solver made it: it has a power flow, but no model."""
+        return self.model is None and self.v_pu is not None
+
+    @property
     def feasible(self) -> bool:
         """Whether our model has the setpoints within the limits."""
         return self.solution.point.feasible if self.solution else self.v_pu is not None

@@ -68,7 +68,7 @@ class Runner:
         for playback in filter(None, (self.playback, self._rehearsal)):
             playback.prepare(self._template, self._by_name(job.batteries.start_kwh))
         self._preamble = self.playback.script_lines
-        self._remembers = self.playback.remembers
+        self._remembers = self.playback.remembers  # asked once: each asking waits for the child
         self._started: Callable[[], PlayedStep] | None = None  # the next step, already sent
 
     def _playback(self) -> Playback:
@@ -218,8 +218,7 @@ class Runner:
         """
         plan = next(plans, None)
         while plan is not None:
-            batched = plan.model is None and plan.v_pu is not None
-            upcoming = next(plans, None) if batched and not self._remembers else None
+            upcoming = next(plans, None) if plan.batched and not self._remembers else None
             yield plan, upcoming
             plan = upcoming or next(plans, None)
 
@@ -249,9 +248,11 @@ class Runner:
                 started, self._started = self._started, None
                 if played:
                     self.playback.rewind(step)
-                ran = (started if started and not played else self._start(tried))()
-                if upcoming and not played and ran.reading.converged:
-                    self._started = self._start(upcoming)
+                    ran = self._start(tried)()
+                else:
+                    ran = (started or self._start(tried))()
+                    if upcoming and ran.reading.converged:
+                        self._started = self._start(upcoming)
                 played.append(self._played(step, tried, ran, state, ends))
             return played[-1].trial
 
