@@ -17,6 +17,7 @@ from dss_opf.pipeline.prove import no_proof
 from dss_opf.problem.coupling import COUPLINGS
 from dss_opf.problem.coupling.operations import is_counted
 from dss_opf.problem.violation import Violation
+from dss_opf.studies.series.bill import bill, price_columns
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.outcome import SeriesOutcome, SeriesValidation
 from dss_opf.studies.series.parts import EXTREMES, FIGURES, LISTED, Store, upgraded, upgraded_facts
@@ -130,10 +131,9 @@ def _step_table(job: Job, whole: _Gathered) -> pd.DataFrame:
         columns["time"] = job.study.start + pd.to_timedelta(
             number * job.simulation.step_s, unit="s"
         )
-    priced = job.study.price if job.study.objective == "cost" else np.nan
     columns |= {
         "passed": arrays["violations"] == 0,
-        "price": priced if job.prices is None else job.prices,
+        **price_columns(job),
         "load_kw": arrays["load_kw"],
         "pv_available_kw": arrays["pv_available_kw"],
     }
@@ -169,7 +169,6 @@ def _totals(job: Job, steps: pd.DataFrame, prefix: str) -> dict[str, float | Non
         return float(steps[prefix + name].sum() * job.hours)
 
     operations = [f"{kind.noun}_operations" for kind in DISCRETE]
-    cost = float((steps.price * steps[f"{prefix}source_kw"]).sum() * job.hours)
     return {
         "objective": over_time("objective")
         + sum(c.cost(job.study, steps, prefix) for c in COUPLINGS),
@@ -177,7 +176,7 @@ def _totals(job: Job, steps: pd.DataFrame, prefix: str) -> dict[str, float | Non
         "battery_losses_kwh": None if job.every_battery is None else over_time("battery_losses_kw"),
         "curtailed_kwh": over_time("curtailed_kw"),
         "import_kwh": over_time("source_kw"),
-        "cost": cost if steps.price.notna().any() else None,
+        **bill(job, steps, prefix),
         "hours_outside_limits": over_time("outside_limits"),
         **{name: int(steps[prefix + name].sum()) for name in operations},
         "vmin_pu": float(steps[f"{prefix}vmin_pu"].min()),
