@@ -13,7 +13,7 @@ from dss_opf.errors import NoPowerFlow
 from dss_opf.pipeline.optimise import optimise, within_reason
 from dss_opf.pipeline.plan import Plan, State
 from dss_opf.pipeline.prove import ProofEffort, no_proof, proved
-from dss_opf.pipeline.stages import Stages
+from dss_opf.pipeline.stages import Progress, Stages
 from dss_opf.problem.coupling.base import Coupling
 from dss_opf.problem.operating_ranges import undeliverable
 from dss_opf.problem.problem import Problem
@@ -47,6 +47,7 @@ class Planner:
     ) -> None:
         self.problem, self.study, self.stages = problem, study, stages
         self.steps, self.couplings = steps, list(couplings)
+        self.progress: Progress | None = None
         self._base_at = lru_cache(KEPT_GRIDS)(lambda positions: self._base.at(dict(positions)))
         self._refutations_left = 0
 

@@ -92,7 +92,7 @@ def run_job(job: Job, store: Store, progress: Progress | None) -> list[str]:
                 tick(len(part.steps))
         return notes
     # The matrices are too small for threads to pay.
-    with one_thread(), closing(Runner(job)) as runner:
+    with one_thread(), closing(Runner(job, progress)) as runner:
         if job.simulation.live:
             runner.catch_up(
                 s for steps in store.finished() for s in store.get(steps).setpoints(job)

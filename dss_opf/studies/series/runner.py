@@ -18,7 +18,7 @@ from dss_opf.opendss.run.profiles import Profile
 from dss_opf.pipeline.confirm import confirm, judged
 from dss_opf.pipeline.plan import Plan, State, Trial
 from dss_opf.pipeline.planner import Planner
-from dss_opf.pipeline.stages import Stages
+from dss_opf.pipeline.stages import Progress, Stages
 from dss_opf.problem.coupling.base import Transition
 from dss_opf.problem.coupling.stored_energy import StoredEnergy
 from dss_opf.problem.problem import Problem
@@ -47,11 +47,12 @@ def first_state(job: Job) -> State:
 class Runner:
     """The circuits and models of one job, kept from block to block. Close it when done."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, progress: Progress | None = None) -> None:
         self.job, self.stages = job, Stages(None)
         # With nothing left to move, a proof would not be of the study.
         study = job.study.model_copy(update={"method": "local"}) if job.unchanged else job.study
         self.planner = Planner(job.problem, study, self.stages, job.steps, job.couplings)
+        self.planner.progress = self.progress = progress
         self._circuits, self._forecast_circuit = ExitStack(), ExitStack()
         self._revisions: list[tuple[int, Mapping[str, Profile]]] = []
         self._open()
