@@ -11,33 +11,13 @@ from numpy import ndarray
 
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss.run.forecast import Instant
-from dss_opf.opendss.run.replay import Reading
 from dss_opf.pipeline.plan import Plan, State, Trial
 from dss_opf.problem.coupling.base import Coupling
-from dss_opf.problem.limits.base import TOLERANCE
-from dss_opf.problem.limits.table import Limits
-from dss_opf.problem.problem import Problem
 from dss_opf.studies.series import large_tables
+from dss_opf.studies.series.figures import extremes, step_figures
 from dss_opf.studies.series.job import Job
 from dss_opf.verify.caveats import across_pu, leg_pu
-from dss_opf.verify.judge import uncurtailed
 
-# Each step has these twice: with our setpoints, and without optimisation.
-FIGURES = (
-    "objective",
-    "losses_kw",
-    "curtailed_kw",
-    "source_kw",
-    "source_kvar",
-    "pv_kw",
-    "storage_kw",
-    "battery_losses_kw",
-    "vmin_pu",
-    "vmax_pu",
-    "outside_limits",
-)
-# These arrays hold voltages by place: the lowest and highest with the setpoints, then without.
-EXTREMES = ("service_pu", "uncovered_pu", "leg_pu")
 # Violations are all counted, and this many are listed: few of a step, so that one bad step cannot
 # fill the list, and few enough of a whole series that the summary does not grow with its length.
 LISTED_OF_STEP, LISTED = 5, 100
@@ -110,8 +90,8 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         for p, plan in zip(played, plans, strict=True)
     ]
     limits = [problem.limits for problem in forecasts]
-    after, after_pu = _figures(job, [plan.problem for plan in plans], limits, readings, True)
-    before, before_pu = _figures(job, forecasts, limits, untouched, False)
+    after, after_pu = step_figures(job, [plan.problem for plan in plans], limits, readings, True)
+    before, before_pu = step_figures(job, forecasts, limits, untouched, False)
     solved_pu = [
         np.array([each.v_pu if each.converged else np.nan * each.v_pu for each in side])
         for side in (readings, untouched)
@@ -135,9 +115,9 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         "before_positions": np.array([p.instant.positions for p in played], int),
         "listed_kva": np.array([_listed_kva(job, plan) for plan in plans]),
         "listed_kwh": np.array([p.listed_kwh for p in played]),
-        "service_pu": _extremes(after_pu, before_pu),
-        "uncovered_pu": _extremes(*(across_pu(job.uncovered, v_pu) for v_pu in solved_pu)),
-        "leg_pu": _extremes(*(leg_pu(job.feeder.network, v_pu) for v_pu in solved_pu)),
+        "service_pu": extremes(after_pu, before_pu),
+        "uncovered_pu": extremes(*(across_pu(job.uncovered, v_pu) for v_pu in solved_pu)),
+        "leg_pu": extremes(*(leg_pu(job.feeder.network, v_pu) for v_pu in solved_pu)),
     }
     listed = [
         {"step": each.step + 1, **asdict(violation)}
@@ -171,11 +151,6 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         "branches": large_tables.branches([p.problem.network for p in plans], steps, readings),
     }
     return Part(steps, arrays, facts, "\n".join([*lines, ""]), tables)
-
-
-def _extremes(after: ndarray, before: ndarray) -> ndarray:
-    """Each column's lowest and highest value with the setpoints, and then without."""
-    return np.array([most.reduce(side) for side in (after, before) for most in (np.fmin, np.fmax)])
 
 
 def _listed_kva(job: Job, plan: Plan) -> ndarray:
@@ -228,62 +203,3 @@ def _is_refuted(trial: Trial) -> bool:
 def _prices(coupling: Coupling, plans: list[Plan]) -> ndarray:
     none = np.zeros(len(coupling.units) + coupling.on_source)
     return np.array([plan.prices.get(coupling.name, none) for plan in plans])
-
-
-def _figures(
-    job: Job,
-    problems: list[Problem],
-    limits: list[Limits],
-    readings: list[Reading],
-    with_setpoints: bool,
-) -> tuple[ndarray, ndarray]:
-    """`FIGURES`, and the voltages that are judged, for each of some steps.
-
-    A reading with setpoints has what each unit delivers, and one without has every device.
-    """
-    first = problems[0]
-    units, pairs = first.units, limits[0].voltage
-    kw, available_kw = (
-        np.array([getattr(problem.network.devices, name) for problem in problems])
-        for name in ("kw", "kw_max")
-    )
-    delivered_kva = np.array([reading.delivered_kva for reading in readings])
-    if with_setpoints:
-        kw[:, units.device] = 0.0
-        np.add.at(kw.T, units.device, delivered_kva.real.T)
-    else:
-        legs = np.bincount(first.network.legs.device)[units.device]
-        delivered_kva = delivered_kva[:, units.device] / np.where(units.leg > 0, legs, 1)
-        delivered_kva = np.array(
-            [uncurtailed(p.units, kva) for p, kva in zip(problems, delivered_kva, strict=True)]
-        )
-    judged_pu = across_pu(pairs, np.array([reading.v_pu for reading in readings]))
-    excess = np.maximum(pairs.low_pu - judged_pu, judged_pu - pairs.high_pu)
-    if len(limits[0].bounds) > 2 * len(pairs):
-        each = zip(limits, readings, strict=True)
-        excess = np.array([own.excess(own.values(reading)) for own, reading in each])
-    pv, storage = (first.network.devices.kind == kind for kind in ("pvsystem", "storage"))
-    battery_kw = kw[:, storage]
-    gain_kw = np.nan if job.every_battery is None else job.every_battery.gain_kw(battery_kw)
-    source_kva = np.array([reading.source_kva for reading in readings])
-    figures = np.column_stack(
-        [
-            [
-                problem.objective.value(reading.losses_kw, reading.source_kva, kva)
-                for problem, reading, kva in zip(problems, readings, delivered_kva, strict=True)
-            ],
-            [reading.losses_kw for reading in readings],
-            np.maximum((available_kw - kw)[:, pv].sum(axis=1), 0.0),
-            source_kva.real,
-            source_kva.imag,
-            kw[:, pv].sum(axis=1),
-            battery_kw.sum(axis=1),
-            (-battery_kw - gain_kw).sum(axis=1),
-            np.fmin.reduce(judged_pu, axis=1, initial=np.nan),
-            np.fmax.reduce(judged_pu, axis=1, initial=np.nan),
-            (excess > TOLERANCE).any(axis=1),
-        ]
-    )
-    unsolved = np.array([not reading.converged for reading in readings])
-    figures[unsolved, :-1], figures[unsolved, -1], judged_pu[unsolved] = np.nan, 1.0, np.nan
-    return figures, judged_pu
