@@ -123,6 +123,9 @@ class Study(_LimitOptions, _ControlOptions):
         "losses", "WORD", "losses (with curtailed PV), import, cost or tracking.", "hosting"
     )
     price: float = option(1.0, "MONEY", "For cost: the price of a kWh at the source.", "hosting")
+    export_price: float | None = option(
+        None, "MONEY", "For cost: what an exported kWh earns. Default: the price.", "hosting"
+    )
     curtailment_cost: float = option(
         0.0, "MONEY", "For cost: the charge for a kWh of curtailed PV.", "hosting", ge=0
     )

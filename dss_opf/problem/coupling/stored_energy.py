@@ -28,6 +28,9 @@ class EnergyOptions(Options):
         "no-emptier, same or free: a battery's energy at the end of each plan, against that at "
         "the study's start.",
     )
+    count_battery_losses: bool = option(
+        False, "", "For losses: count what the batteries themselves lose, too."
+    )
 
 
 @dataclass(frozen=True, eq=False)

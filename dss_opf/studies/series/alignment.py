@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import calendar
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
+
+import numpy as np
+from numpy import ndarray
 
 from dss_opf.notes import Caveat
 from dss_opf.problem.series import SeriesStudy
@@ -49,6 +52,25 @@ def offset_s(table: TimeTable, study: SeriesStudy, start: datetime | None) -> fl
     if elapsed_s < -1e-3 and not study.repeat_tables:
         raise table.table.refusal(late)
     return elapsed_s
+
+
+def months(
+    study: SeriesStudy, offsets_s: Mapping[TimeTable, float], steps: int, step_s: float
+) -> ndarray:
+    """The calendar month in which each step begins, counted from that of step 1.
+
+    Where nothing has a date, hour 0 of OpenDSS's clock is New Year of a year with 365 days.
+    """
+    elapsed_s = np.arange(steps) * step_s
+    yearless = (t.time_at(s) for t, s in offsets_s.items() if t.timeline.calendar == "yearless")
+    if first := study.start or next(yearless, None):
+        years, origin = np.zeros(steps), first.replace(tzinfo=None)
+    else:
+        years, elapsed_s = np.divmod(np.round(elapsed_s + (study.hour or 0) * HOUR_S, 3), YEAR_S)
+        origin = datetime(2001, 1, 1)
+    times = np.datetime64(origin, "ms") + np.round(1e3 * elapsed_s).astype("timedelta64[ms]")
+    month = times.astype("datetime64[M]").astype(int) + 12 * years.astype(int)
+    return np.unique(month, return_inverse=True)[1]
 
 
 def _own_clock_s(table: TimeTable) -> float:

@@ -56,6 +56,8 @@ class Job:
     every_battery: Batteries | None  # None if one of the others has impossible ratings
     has_own_controls: bool
     notes: tuple[str, ...]
+    export_prices: ndarray | None
+    month: ndarray  # of each step, from 0
     unchanged: bool = False  # whether the feeder is played as it stands, with no setpoints
 
     @property
@@ -223,6 +225,8 @@ def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
         every_battery,
         has_own_controls,
         notes,
+        period.export_prices,
+        period.month,
     )
     return _with_horizon(job)
 

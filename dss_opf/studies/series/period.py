@@ -16,7 +16,7 @@ from dss_opf.problem.price_table import read_prices
 from dss_opf.problem.profile_table import read_profiles
 from dss_opf.problem.series import PRICE_OPTIONS, SeriesStudy, duration, seconds
 from dss_opf.problem.series_tables import TimeTable
-from dss_opf.studies.series.alignment import first_instant, misaligned, offset_s
+from dss_opf.studies.series.alignment import first_instant, misaligned, months, offset_s
 from dss_opf.studies.series.followers import assign_profiles, profile_names
 from dss_opf.tables.dates import DAY_S
 
@@ -33,6 +33,8 @@ class Period:
     steps: int
     prices: ndarray | None
     notes: tuple[str, ...]
+    export_prices: ndarray | None
+    month: ndarray  # of each step, from 0
 
 
 def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str]) -> Period:
@@ -80,7 +82,8 @@ def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str])
         )
     if prices and study.objective != "cost":
         notes.append("The prices are reported but not optimised for: that needs --objective cost.")
-    return Period(settled, simulation, steps, price.get("price"), tuple(notes))
+    month, exports = months(settled, offsets_s, steps, step_s), price.get("export_price")
+    return Period(settled, simulation, steps, price.get("price"), tuple(notes), exports, month)
 
 
 def _unused_options(study: SeriesStudy) -> list[str]:
