@@ -215,13 +215,15 @@ def voltage_map(
     return canvas.figure("voltage_map", "Voltage on the map", caption)
 
 
-def extremes_map(geometry: Geometry, service: pd.DataFrame, band: tuple[float, float]) -> Figure:
+def extremes_map(
+    geometry: Geometry, service: pd.DataFrame, band: tuple[float, float], baseline: str
+) -> Figure:
     """The worst voltages of a time series, from its table of service voltages."""
     canvas, bus = (
-        Map(geometry, ["Before", "After"], voltage_scale(*band)),
+        Map(geometry, [baseline, "After"], voltage_scale(*band)),
         geometry.rows(service["bus"]),
     )
-    for panel, prefix in enumerate(("before_", "")):
+    for panel, prefix in enumerate(("today_", "")):
         low, high = (service[f"{prefix}{end}_v_pu"].to_numpy() for end in ("min", "max"))
         worst = _furthest(geometry, np.tile(bus, 2), np.append(low, high), band)
         canvas.links(panel)

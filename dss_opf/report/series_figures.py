@@ -45,8 +45,8 @@ def days(time: TimeAxis, vmin: float, vmax: float) -> Figure:
 
 def _draw_both(canvas: Canvas, time: TimeAxis, panel: int, column: str, factor: float = 1) -> None:
     """Draw a column before and after, on an axis from zero."""
-    before, after = factor * time.column(f"before_{column}"), factor * time.column(column)
-    time.draw(canvas, panel, before, "Before", _BEFORE)
+    before, after = factor * time.column(f"today_{column}"), factor * time.column(column)
+    time.draw(canvas, panel, before, time.baseline, _BEFORE)
     time.draw(canvas, panel, after, "After", _AFTER)
     canvas.y_axis(panel)["range"] = padded(before, after, [0, 0.1])
 
@@ -54,7 +54,7 @@ def _draw_both(canvas: Canvas, time: TimeAxis, panel: int, column: str, factor: 
 def _draw_envelope(canvas: Canvas, time: TimeAxis, vmin: float, vmax: float) -> None:
     shown = []
     for prefix, name, line, fill in (
-        ("before_", "Before", _BEFORE, "rgba(123,135,148,0.15)"),
+        ("today_", time.baseline, _BEFORE, "rgba(123,135,148,0.15)"),
         ("", "After", _AFTER, "rgba(0,114,178,0.15)"),
     ):
         low, high = time.column(f"{prefix}vmin_pu"), time.column(f"{prefix}vmax_pu")
@@ -75,7 +75,7 @@ def _draw_envelope(canvas: Canvas, time: TimeAxis, vmin: float, vmax: float) -> 
 def power(time: TimeAxis) -> Figure:
     """What the source delivers, and what loads, PV and batteries do."""
     canvas = time.canvas(["Drawn at the source", "Load, PV and batteries, after"], 560, "kW", "kW")
-    time.draw(canvas, 0, time.column("before_source_kw"), "Before", _BEFORE)
+    time.draw(canvas, 0, time.column("today_source_kw"), time.baseline, _BEFORE)
     time.draw(canvas, 0, time.column("source_kw"), "After", _AFTER)
     for column, name, colour in (
         ("load_kw", "Load", INK),
@@ -135,7 +135,7 @@ def prices(time: TimeAxis) -> Figure:
     )
     price = time.column("price")
     time.draw(canvas, 0, price, "Price", {"color": INK, "width": 2}, digits=4, showlegend=False)
-    time.draw(canvas, 1, price * time.column("before_source_kw"), "Before", _BEFORE)
+    time.draw(canvas, 1, price * time.column("today_source_kw"), time.baseline, _BEFORE)
     time.draw(canvas, 1, price * time.column("source_kw"), "After", _AFTER)
     return time.figure(canvas, "prices", "Prices over time", "In the currency of the price table.")
 
@@ -146,11 +146,11 @@ def positions(time: TimeAxis, table: pd.DataFrame) -> Figure | None:
         return None
     groups = list(table.groupby("element", sort=False))
     groups.sort(key=lambda group: -np.abs(np.diff(group[1]["position"].to_numpy(float))).sum())
-    canvas = time.canvas(["Before", "After"], 500, "Position", "Position")
+    canvas = time.canvas([time.baseline, "After"], 500, "Position", "Position")
     canvas.y_axis(1)["matches"] = "y"
     names = labels(str(name) for name, _ in groups)
     for name, (_, rows), colour in zip(names, groups, CATEGORIES, strict=False):
-        for panel, column in enumerate(("before_position", "position")):
+        for panel, column in enumerate(("today_position", "position")):
             values = rows[column].to_numpy(float, na_value=np.nan)
             time.draw(canvas, panel, values, name, {"color": colour, "width": 2}, digits=0)
     caption = "Tap numbers, and capacitor steps closed."

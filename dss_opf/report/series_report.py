@@ -7,58 +7,68 @@ from pathlib import Path
 from typing import Any
 
 from dss_opf.network.discrete import DISCRETE
-from dss_opf.report import maps, series_figures, series_files, words
+from dss_opf.report import maps, series_figures, series_files, series_worst, words
 from dss_opf.report.content import PAGE_ROWS, ReportText, TextTable, count, number
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
 from dss_opf.report.time_axis import TimeAxis
+from dss_opf.studies.series.comparison import is_comparable
 from dss_opf.studies.series.outcome import SeriesOutcome
+from dss_opf.studies.series.today import differs_from_before
 
 # Each total that may be shown: its words and its decimals.
 _TOTALS = {
     "losses_kwh": ("Network losses (kWh)", 2),
     "battery_losses_kwh": ("Battery losses (kWh)", 2),
     "curtailed_kwh": ("Curtailed PV (kWh)", 2),
-    "import_kwh": ("Drawn at the source (kWh)", 2),
-    "cost": ("Cost of that energy", 2),
+    "import_kwh": ("Net import (kWh)", 2),
+    "export_kwh": ("Exported (kWh)", 2),
+    "peak_kw": ("Peak import (kW)", 2),
+    "peak_step": ("Step of that peak", 0),
+    "cost": ("Bill at the source", 2),
+    "demand_cost": ("Demand charge in that bill", 2),
     "vmin_pu": ("Lowest voltage (pu)", 4),
     "vmax_pu": ("Highest voltage (pu)", 4),
     "hours_outside_limits": ("Hours outside the limits", 2),
     **{f"{kind.noun}_operations": (f"{kind.noun.title()} operations", 0) for kind in DISCRETE},
 }
 # The totals that are left out where they are zero.
-_IF_ANY = ("battery_losses_kwh", *(f"{kind.noun}_operations" for kind in DISCRETE))
-# By what the feeder's own controls do: the heading of the figures before, and what they are.
-_BEFORE = {
-    "none": ("Before", "Before is the same period without optimisation."),
-    "frozen": (
-        "Before (controls frozen)",
-        "Before is not how the feeder runs today: its own regulators and other controls are "
-        "frozen where the script left them. To see them act, add --local-controls live.",
-    ),
-    "live": ("Before", "Before is the same period under the feeder's own controls alone."),
-}
+_IF_ANY = ("battery_losses_kwh", "export_kwh", *(f"{kind.noun}_operations" for kind in DISCRETE))
+_TODAY = (
+    "Today is the feeder as it runs, with its own controls acting. Before has them frozen where "
+    "the script left them, as the study does."
+)
+_LIVE = "Before is the feeder as it runs today, under its own controls alone."
+_UNCONTROLLED = "Before is the feeder as it runs today: the same period without optimisation."
 
 
 def report_text(outcome: SeriesOutcome) -> ReportText:
     """What changed over the run, what OpenDSS confirmed, and how near the optimum it is."""
-    study, verdict = outcome._study, outcome.validation
+    job, study, verdict = outcome._job, outcome._study, outcome.validation
     after: Mapping[str, Any] = outcome.totals
-    before: Mapping[str, Any] = outcome.before
+    today: Mapping[str, Any] = outcome.today
     unit, steps = "" if outcome.unit == "money" else outcome.unit, len(outcome.steps)
-    change = words.objective_change(study.objective, before["objective"], after["objective"], unit)
-    heading, meaning = _BEFORE[study.local_controls if outcome._job.has_own_controls else "none"]
+    if apart := differs_from_before(job):
+        meaning, columns = (
+            _TODAY,
+            {"Today": today, "Before (frozen)": outcome.before, "After": after},
+        )
+    else:
+        meaning = _LIVE if job.has_own_controls else _UNCONTROLLED
+        columns = {"Before": today, "After": after}
+    change = words.objective_change(
+        study.objective, today["objective"], after["objective"], unit, " today" * apart
+    )
     sentences = [
         meaning,
         f"The run has {count(steps, 'step')} of {_duration(outcome.step_hours)}, and controls "
-        f"{words.controls(study)}. {change}",
+        f"{words.controls(study)}. {change * is_comparable(outcome)}".rstrip(),
         words.confirmation(study, after["vmin_pu"], after["vmax_pu"], verdict.max_voltage_error_pu)
         * verdict.passed,
         outcome.reason * (outcome.status == "infeasible"),
         *words.nearness(outcome, unit),
-        words.tolerance_advice(study, before["hours_outside_limits"] > 0)
-        * bool(words.broken_limits(verdict.violations)),
+        *_remedies(outcome),
     ]
     faults = [[violation.message] for violation in verdict.violations[:PAGE_ROWS]]
     return ReportText(
@@ -66,10 +76,29 @@ def report_text(outcome: SeriesOutcome) -> ReportText:
         verdict.passed,
         words.headline(outcome),
         sentences,
-        _overview(f"Objective: {study.objective}{unit and f' ({unit})'}", heading, before, after),
-        [TextTable("Violations", [""], "l", faults, verdict.violation_count, terminal_rows=5)],
-        outcome.notes,
+        _overview(f"Objective: {study.objective}{unit and f' ({unit})'}", columns),
+        [
+            TextTable("Violations", [""], "l", faults, verdict.violation_count, terminal_rows=5),
+            *series_worst.tables(outcome),
+        ],
+        (*outcome.notes, *filter(None, [series_worst.remark(outcome)])),
     )
+
+
+def _remedies(outcome: SeriesOutcome) -> list[str]:
+    """What to try where the limits are not met."""
+    if not words.broken_limits(outcome.validation.violations):
+        return []
+    today_h, after_h = (t["hours_outside_limits"] or 0.0 for t in (outcome.today, outcome.totals))
+    live = (
+        "Today's controls keep to the limits better, and the study freezes them. To keep those "
+        "that get no setpoints acting, add --local-controls live."
+    )
+    broken = bool(today_h and outcome.before["hours_outside_limits"])
+    return [
+        live * (differs_from_before(outcome._job) and today_h < after_h),
+        words.tolerance_advice(outcome._study, broken),
+    ]
 
 
 def _duration(hours: float) -> str:
@@ -78,21 +107,20 @@ def _duration(hours: float) -> str:
     return f"{60 * hours:g} min" if hours >= 1 / 60 else f"{3600 * hours:g} s"
 
 
-def _overview(
-    objective: str, heading: str, before: Mapping[str, Any], after: Mapping[str, Any]
-) -> TextTable:
-    rows = [
-        (label, number(before[key], decimals), number(after[key], decimals))
-        for key, (label, decimals) in {"objective": (objective, 2), **_TOTALS}.items()
-        if after[key] is not None and (key not in _IF_ANY or before[key] or after[key])
-    ]
-    return TextTable("", ("", heading, "After"), "lrr", rows, terminal_rows=len(rows))
+def _overview(objective: str, columns: Mapping[str, Mapping[str, Any]]) -> TextTable:
+    rows = []
+    for key, (label, decimals) in {"objective": (objective, 2), **_TOTALS}.items():
+        values = [totals[key] for totals in columns.values()]
+        if values[-1] is not None and (key not in _IF_ANY or any(values)):
+            rows.append((label, *(number(value, decimals) for value in values)))
+    return TextTable("", ("", *columns), "l" + "r" * len(columns), rows, terminal_rows=len(rows))
 
 
 def figures(outcome: SeriesOutcome) -> list[Figure]:
     """The pictures. They need none of the large tables."""
-    time, study = TimeAxis(outcome.steps, outcome.step_hours), outcome._study
-    band = study.vmin, study.vmax
+    baseline = "Today" if differs_from_before(outcome._job) else "Before"
+    time, study = TimeAxis(outcome.steps, outcome.step_hours, baseline), outcome._study
+    band, geometry = (study.vmin, study.vmax), Geometry(outcome.feeder.network)
     priced = bool(outcome.steps["price"].notna().any())
     drawn = [
         series_figures.days(time, *band) if len(time.week) else None,
@@ -102,7 +130,7 @@ def figures(outcome: SeriesOutcome) -> list[Figure]:
         series_figures.losses(time),
         series_figures.prices(time) if priced else None,
         series_figures.positions(time, outcome.positions),
-        maps.extremes_map(Geometry(outcome.feeder.network), outcome.service_voltages, band),
+        maps.extremes_map(geometry, outcome.service_voltages, band, baseline),
     ]
     return [figure for figure in drawn if figure]
 

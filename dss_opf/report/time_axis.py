@@ -33,10 +33,13 @@ def extremes(*curves: ndarray) -> ndarray:
 
 
 class TimeAxis:
-    """Dates if the run has them, else hours or days from its start."""
+    """Dates if the run has them, else hours or days from its start.
 
-    def __init__(self, steps: pd.DataFrame, step_hours: float) -> None:
-        self.steps, self.step_hours = steps, step_hours
+    `baseline` is the name under which the columns `today_` are drawn.
+    """
+
+    def __init__(self, steps: pd.DataFrame, step_hours: float, baseline: str = "Before") -> None:
+        self.steps, self.step_hours, self.baseline = steps, step_hours, baseline
         self._dated = "time" in steps and steps["time"].notna().all()
         # Each step's start, then the last one's end.
         hours = np.arange(len(steps) + 1) * step_hours
@@ -54,7 +57,7 @@ class TimeAxis:
 
     def _open_on_a_week(self) -> None:
         failed, count = ~self.steps["passed"].to_numpy(bool), len(self.steps)
-        spread = np.nan_to_num(self.column("before_vmax_pu") - self.column("before_vmin_pu"))
+        spread = np.nan_to_num(self.column("today_vmax_pu") - self.column("today_vmin_pu"))
         size = min(round(WEEK_HOURS / self.step_hours), WEEK_STEPS)
         centre = int((failed if failed.any() else spread).argmax())
         self.week = np.arange(size) + min(max(centre - size // 2, 0), count - size)
@@ -65,9 +68,9 @@ class TimeAxis:
         """Each day's extremes of voltage, and the sums of its losses and curtailment."""
         day = (np.arange(len(self.steps)) * self.step_hours / 24 + 1e-9).astype(int)
         ways = {"vmin_pu": "min", "vmax_pu": "max", "losses_kw": "sum", "curtailed_kw": "sum"}
-        ways |= {f"before_{column}": way for column, way in ways.items()}
+        ways |= {f"today_{column}": way for column, way in ways.items()}
         ways |= {"passed": "all", **({"time": "first"} if self._dated else {})}
-        return TimeAxis(self.steps.groupby(day).agg(ways), 24)
+        return TimeAxis(self.steps.groupby(day).agg(ways), 24, self.baseline)
 
     def column(self, name: str) -> ndarray:
         """A column of the steps."""

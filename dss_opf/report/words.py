@@ -96,10 +96,10 @@ def devices(some: Collection[str], every: Collection[str]) -> str:
     return joined(parts)
 
 
-def objective_change(name: str, before: float, after: float, unit: str) -> str:
-    """What became of the objective."""
+def objective_change(name: str, before: float, after: float, unit: str, when: str = "") -> str:
+    """What became of the objective, which had its first value `when`."""
     ends = [number(value, 2 if abs(after) >= 1 else 4) for value in (before, after)]
-    change = f"goes from {ends[0]} to" if ends[0] != ends[1] else "stays at"
+    change = f"goes from {ends[0]}{when} to" if ends[0] != ends[1] else "stays at"
     return f"The objective ({name}) {change} {ends[1]} {unit}".rstrip() + "."
 
 

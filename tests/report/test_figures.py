@@ -97,7 +97,7 @@ def test_a_long_curve_keeps_each_spike():
 
 def test_a_long_run_is_summed_by_day_and_opens_on_its_failed_step():
     columns = {"vmin_pu": 0.96, "vmax_pu": 1.04, "losses_kw": 2.0, "curtailed_kw": 0.0}
-    columns |= {f"before_{name}": value for name, value in columns.items()}
+    columns |= {f"today_{name}": value for name, value in columns.items()}
     steps = pd.DataFrame({**columns, "passed": True}, index=range(30 * 96))
     steps.loc[20 * 96, ["vmin_pu", "passed"]] = 0.9, False
     time = TimeAxis(steps, 0.25)

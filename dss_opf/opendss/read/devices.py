@@ -17,7 +17,7 @@ from dss_opf.opendss.read.rated_kv import leg_kv
 KINDS = ("load", "pvsystem", "generator", "storage")
 # Engine constants: a load's status, a generator's models, a PV system's state variables.
 _VARIABLE, _FIXED = 0, 1
-_VOLTAGE_HOLDING, _CURRENT_LIMITED = 3, 7
+VOLTAGE_HOLDING, _CURRENT_LIMITED = 3, 7
 _PANEL_KW, _EFFICIENCY = 2, 4
 # How far a device's power by our curves may lie from OpenDSS's, over its nominal power.
 DEVICE_TOLERANCE = 1e-5
@@ -262,7 +262,7 @@ def _generators(dss: Any, generators: Elements) -> tuple[dict[str, ndarray], nda
         "kvar_min": np.min(var_limits, axis=0),
         "kvar_max": np.max(var_limits, axis=0),
         "kva": kva,
-        "governed": dispatched | (model == _VOLTAGE_HOLDING),
+        "governed": dispatched | (model == VOLTAGE_HOLDING),
     }, model
 
 

@@ -32,7 +32,7 @@ _ITERATIONS = "MaxIterations=200 MaxControlIter=200"
 # An error is one paragraph, so it quotes no more of the warnings than this.
 _WARNINGS_SHOWN = 5
 # The engine's numbers for two control modes and a load model.
-_CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
+CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
 _ADMITTANCE_LOADS = 2
 # The engine's error numbers.
 _DUPLICATE, _CONTROLS_UNSETTLED, _UNKNOWN_PROPERTY, _NO_CIRCUIT = 266, 485, 110, (265, 279, 301)
@@ -51,6 +51,8 @@ class Circuit:
         self.reached = precision.Reached(False)  # by the last solve
         # The protective devices that have opened in a solve, each with its element.
         self.tripped: dict[str, str] = {}
+        # The script's control mode, if controls wait for their delays in it. Ours is static.
+        self.timed_mode = ""
         script_mb = sum(len(block.text) for block in script.blocks) / 1e6
         script_mb += sum(map(len, script.data.values())) / 1e6
         self._patience_s = (
@@ -209,7 +211,9 @@ class Circuit:
             self.notes += notes
             # `Set Mode` resets the controls, so what they have done is put back after it.
             self.run([mode, *control_state.restoring_commands(dss)])
-        if dss.Solution.ControlMode() not in (_CONTROLS_OFF, _CONTROLS_STATIC):
+        if dss.Solution.ControlMode() not in (CONTROLS_OFF, _CONTROLS_STATIC):
+            dss.Command("Get ControlMode")
+            self.timed_mode = dss.Text.Result().lower()
             options.append("Set ControlMode=static")
         try:
             self.run(options)

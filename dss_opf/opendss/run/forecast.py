@@ -20,6 +20,7 @@ from dss_opf.network.parts import Devices
 from dss_opf.network.profiles import nominal_kva
 from dss_opf.opendss.bulk import Elements, node_volts
 from dss_opf.opendss.read.branches import SOURCE_KINDS, read_sources
+from dss_opf.opendss.read.outages import PROTECTION, open_switches
 from dss_opf.opendss.run.playback import Playback, Simulation
 from dss_opf.opendss.run.process import later, remote
 from dss_opf.opendss.run.profiles import Profile
@@ -38,6 +39,12 @@ class Instant:
     network: Network
     before: Reading  # with what every device delivers
     positions: list[int]
+    stored_kwh: float  # in all batteries, at its end
+    unsettled: bool  # whether live controls were still moving when it ended
+
+
+# What differs in a step's network, and the rest of its `Instant`.
+_Step = tuple[dict[str, Any], Reading, list[int], float, bool]
 
 
 class Forecast:
@@ -51,6 +58,7 @@ class Forecast:
         self._positions = [network.discrete[name].position for name in tracked]
         self._loads, self._load_rows = self._in_service("load")
         self._pv, self._pv_rows = pv, _ = self._in_service("pvsystem")
+        self._batteries, self._battery_rows = self._in_service("storage")
         self._generator_rows = np.flatnonzero(network.devices.kind == "generator")
         self._network = replace(network, devices=self._at_full_range())
 
@@ -71,7 +79,7 @@ class Forecast:
         """The devices with their inverters on, and the batteries neither full nor empty."""
         own = self.playback.network.devices
         ranges = {k: getattr(own, k).copy() for k in ("kw_min", "kw_max", "kvar_min", "kvar_max")}
-        batteries, battery_rows = self._in_service("storage")
+        batteries, battery_rows = self._batteries, self._battery_rows
         for inverters, rows in ((self._pv, self._pv_rows), (batteries, battery_rows)):
             ranges["kvar_min"][rows] = -np.minimum(inverters.floats("kvarmaxabs"), own.kva[rows])
             ranges["kvar_max"][rows] = np.minimum(inverters.floats("kvarmax"), own.kva[rows])
@@ -85,12 +93,23 @@ class Forecast:
         self.playback.seek(step)
         self.playback.follow(profiles)
 
-    def play(self, steps: Iterable[int]) -> list[tuple[dict[str, Any], Reading, list[int]]]:
+    def keep_to_delays(self) -> str:
+        """Go back to the script's control mode if that has delays, and name it then."""
+        circuit = self.playback.replay.circuit
+        if circuit.timed_mode:
+            circuit.run([f"Set ControlMode={circuit.timed_mode}"])
+        return circuit.timed_mode
+
+    def opened_protection(self) -> list[str]:
+        """The fuses, reclosers and relays that are open now."""
+        return list(open_switches(self.playback.dss, *PROTECTION))
+
+    def play(self, steps: Iterable[int]) -> list[_Step]:
         """Play steps that the playback can reach. Of each one's network, only what differs."""
         with np.errstate(all="ignore"):  # A step that diverges is full of overflows.
             return [self._play(step) for step in steps]
 
-    def _play(self, step: int) -> tuple[dict[str, Any], Reading, list[int]]:
+    def _play(self, step: int) -> _Step:
         playback, changes = self.playback, dict[str, Any]()
         playback.seek(step)
         before = self._meter.read(playback.solve())
@@ -102,7 +121,9 @@ class Forecast:
         kva = nominal_kva(network, before.v_pu, self._sign * before.delivered_kva)
         changes["devices"] = self._devices_at(kva.real, kva.imag)
         live = playback.simulation.live
-        return changes, before, playback.positions(self._tracked) if live else self._positions
+        positions = playback.positions(self._tracked) if live else self._positions
+        stored_kwh = float(self._batteries.floats("kwhstored").sum())
+        return changes, before, positions, stored_kwh, playback.unsettled
 
     def _devices_at(self, kw: ndarray, kvar: ndarray) -> Devices:
         own = self._network.devices
@@ -144,8 +165,8 @@ def instants(
     """
     played = later(forecast, Forecast.play, steps)
     return lambda: {
-        step: Instant(replace(network, **changes), before, positions)
-        for step, (changes, before, positions) in zip(steps, played(), strict=True)
+        step: Instant(replace(network, **each[0]), *each[1:])
+        for step, each in zip(steps, played(), strict=True)
     }
 
 

@@ -14,9 +14,10 @@ from dss_opf.errors import InputError
 from dss_opf.network.storage import Batteries
 from dss_opf.opendss.bulk import Elements
 from dss_opf.opendss.read.branches import SOURCE_KINDS
-from dss_opf.opendss.read.devices import KINDS, require
+from dss_opf.opendss.read.devices import KINDS, VOLTAGE_HOLDING, require
 from dss_opf.opendss.read.shapes import Shapes, read_shapes
 from dss_opf.opendss.run.commands import stood_for
+from dss_opf.opendss.run.engine import CONTROLS_OFF
 from dss_opf.opendss.run.replay import Replay
 from dss_opf.text import for_dss
 
@@ -102,12 +103,16 @@ def read_batteries(dss: Any, names: ndarray) -> Batteries:
 
 
 def survey(replay: Replay, stored: ndarray) -> tuple[Shapes, Batteries, Batteries | None, bool]:
-    """The shapes, the batteries `stored`, all batteries, and whether there are any controls.
+    """The shapes, the batteries `stored`, all batteries, and whether any controls act.
 
     A battery that gets no setpoint may have impossible ratings, which leaves None for them all.
     """
     dss, devices, every = replay.circuit.dss, replay.network.devices, None
     with suppress(InputError):
         every = read_batteries(dss, devices.name[devices.kind == "storage"])
-    controlled = len(Elements(dss, *_OWN_CONTROLS)) > 0
+    controlled = (
+        len(Elements(dss, *_OWN_CONTROLS)) > 0 and dss.Solution.ControlMode() != CONTROLS_OFF
+    )
+    # A generator that holds its own voltage takes no notice of ControlMode.
+    controlled |= VOLTAGE_HOLDING in Elements(dss, "generator").ints("model")
     return read_shapes(dss), read_batteries(dss, stored), every, controlled

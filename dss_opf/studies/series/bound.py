@@ -15,13 +15,18 @@ from dss_opf.studies.series.job import Job
 from dss_opf.verify.status import CONTRADICTED, Proof, Standing, contradicted, standing
 
 
+def negligible(job: Job) -> float:
+    """A size of the whole series' objective that counts as none."""
+    return job.problem.negligible * job.hours * job.steps
+
+
 def drop_contradicted(job: Job, whole: Gathered) -> None:
     """One step's wrong bound could hide in the sum, so each is held against OpenDSS."""
-    arrays, negligible = whole.arrays, job.problem.negligible
+    arrays = whole.arrays
     objective, confirmed = arrays["after"][:, FIGURES.index("objective")], arrays["violations"] == 0
     for name in ("bound", "bound_anywhere"):
         unpriced = arrays[name] - (arrays["priced"] - objective)
-        if (wrong := contradicted(objective, unpriced, negligible) & confirmed).any():
+        if (wrong := contradicted(objective, unpriced, job.problem.negligible) & confirmed).any():
             arrays[name][wrong], whole.why_no_bound = np.nan, CONTRADICTED
 
 
@@ -64,7 +69,7 @@ def series_standing(job: Job, objective: float, proof: Proof, steps: pd.DataFram
         agreed=True,  # Only such steps count as proved infeasible.
         has_positions=bool(job.problem.integers),
         goal=job.study.gap,
-        negligible=job.problem.negligible * job.hours * job.steps,
+        negligible=negligible(job),
     )
     if found.reason and found.gap is not None and job.looks_ahead and len(job.blocks()) > 1:
         return replace(found, reason=f"{found.reason} A longer --horizon may find more.")

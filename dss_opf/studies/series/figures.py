@@ -6,8 +6,10 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.opendss.run.replay import Reading
-from dss_opf.problem.limits.base import TOLERANCE
+from dss_opf.problem.limits.base import TOLERANCE, Limit
+from dss_opf.problem.limits.rating import RatingLimit
 from dss_opf.problem.limits.table import Limits
+from dss_opf.problem.limits.unbalance import UnbalanceLimit
 from dss_opf.problem.problem import Problem
 from dss_opf.studies.series.job import Job
 from dss_opf.verify.caveats import across_pu
@@ -27,6 +29,8 @@ FIGURES = (
     "vmax_pu",
     "outside_limits",
 )
+# And where these are judged, the greatest of each, as the option that would just allow it.
+SHARES = {limit.advice[0]: limit for limit in (RatingLimit, UnbalanceLimit)}
 # These arrays hold voltages by place: the lowest and highest with the setpoints, then without.
 EXTREMES = ("service_pu", "uncovered_pu", "leg_pu")
 
@@ -37,8 +41,8 @@ def step_figures(
     limits: list[Limits],
     readings: list[Reading],
     with_setpoints: bool,
-) -> tuple[ndarray, ndarray]:
-    """`FIGURES`, and the voltages that are judged, for each of some steps.
+) -> tuple[ndarray, ndarray, ndarray]:
+    """`FIGURES`, `SHARES` and the voltages that are judged, for each of some steps.
 
     A reading with setpoints has what each unit delivers, and one without has every device.
     """
@@ -87,7 +91,18 @@ def step_figures(
     )
     unsolved = np.array([not reading.converged for reading in readings])
     figures[unsolved, :-1], figures[unsolved, -1], judged_pu[unsolved] = np.nan, 1.0, np.nan
-    return figures, judged_pu
+    return figures, _shares(job, limits, readings), judged_pu
+
+
+def _shares(job: Job, limits: list[Limits], readings: list[Reading]) -> ndarray:
+    shares = np.full((len(readings), len(SHARES)), np.nan)
+    for column, kind in enumerate(SHARES.values()):
+        for row, reading in enumerate(readings if len(limits[0][kind].bounds) else ()):
+            if reading.converged:
+                limit: Limit = limits[row][kind]
+                values = limit.as_option(limit.values(reading), job.study)
+                shares[row, column] = np.fmax.reduce(values, initial=np.nan)
+    return shares
 
 
 def extremes(after: ndarray, before: ndarray) -> ndarray:

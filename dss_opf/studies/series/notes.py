@@ -4,16 +4,10 @@ from __future__ import annotations
 
 import pandas as pd
 
-from dss_opf.network.discrete import kind_of
-from dss_opf.network.discrete.taps import Tap
-from dss_opf.problem.coupling.operations import is_counted
 from dss_opf.studies.series.gathered import Gathered
 from dss_opf.studies.series.job import Job
+from dss_opf.studies.series.today import differs_from_before
 from dss_opf.verify.caveats import band_notes, tolerated_notes, uncovered_notes
-
-# More operations than this, for each tap changer and day, are worth a note: over 7,000 a year is
-# wear that a user would want to price. No result depends on it.
-MANY_TAP_OPERATIONS = 20
 
 
 def voltage_notes(job: Job, whole: Gathered) -> list[str]:
@@ -21,8 +15,8 @@ def voltage_notes(job: Job, whole: Gathered) -> list[str]:
     buses, legs, problem = whole.arrays["uncovered_pu"], whole.arrays["leg_pu"], job.problem
     older = (
         f"{whole.older_steps:,} steps come from an earlier release, which kept less: the warnings "
-        "on voltages leave them out, and so does storage.csv for batteries without setpoints. "
-        "--restart runs them again."
+        "on voltages and the greatest loading and unbalance leave them out, and so does "
+        "storage.csv for batteries without setpoints. --restart runs them again."
     )
     return [
         *uncovered_notes(problem, job.study, buses[:2], buses[2:]),
@@ -41,15 +35,11 @@ def step_notes(job: Job, steps: pd.DataFrame) -> list[str]:
             f"Nothing varies: in {job.simulation.mode} mode, every load and source is the same at "
             "every step. Give them LoadShapes, or use --profiles or another --mode."
         )
-    study, moves = job.study, int(steps.tap_operations.sum())
-    taps = sum(kind_of(name) is Tap for name in job.problem.discrete_elements)
-    many = MANY_TAP_OPERATIONS * taps * max(job.steps * job.hours / 24, 1)
-    if taps and moves > many and not is_counted(study, Tap):
-        notes.append(
-            f"The taps make {moves:,} operations, since moving them costs nothing here. "
-            "To spare them, give --max-tap-operations or --tap-cost."
-        )
-    for prefix, when in (("", "with the setpoints"), ("before_", "without optimisation")):
+    sides = {"": "with the setpoints", "before_": "without optimisation"}
+    if differs_from_before(job):
+        sides["today_"] = "of the feeder as it runs today"
+    for prefix, when in sides.items():
         if unsolved := int(steps[f"{prefix}objective"].isna().sum()):
-            notes.append(f"The totals {when} leave out {unsolved:,} steps that did not converge.")
+            some = "1 step" if unsolved == 1 else f"{unsolved:,} steps"
+            notes.append(f"The totals {when} leave out {some} that did not converge.")
     return notes

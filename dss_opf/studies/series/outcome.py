@@ -6,6 +6,7 @@ import io
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from dss_opf.problem.violation import Violation
 from dss_opf.studies.outcome import versions
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.parts import Store
+from dss_opf.studies.series.solve_command import SolveCommands
+from dss_opf.studies.series.worst import worst_steps
 from dss_opf.verify.status import Standing
 
 FORMAT = 1
@@ -36,11 +39,16 @@ class SeriesValidation:
 
 @dataclass(frozen=True, eq=False)
 class SeriesOutcome(Standing):
-    """Setpoints for every step, OpenDSS's verdict, and the same period without optimisation."""
+    """Setpoints for every step, OpenDSS's verdict, and the same period without optimisation.
+
+    `totals` are with the setpoints, `today` under the feeder's own controls, and `before` with
+    those as the study has them: frozen, unless it is live.
+    """
 
     validation: SeriesValidation
     totals: dict[str, float | None]
     before: dict[str, float | None] = field(repr=False)
+    today: dict[str, float | None] = field(repr=False)
     steps: pd.DataFrame = field(repr=False)
     storage: pd.DataFrame = field(repr=False)
     positions: pd.DataFrame = field(repr=False)
@@ -49,6 +57,7 @@ class SeriesOutcome(Standing):
     seconds: dict[str, float] = field(repr=False)
     _job: Job = field(repr=False)
     _store: Store = field(repr=False)
+    _study_file: Path | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def feeder(self) -> Feeder:
@@ -68,6 +77,24 @@ class SeriesOutcome(Standing):
     def unit(self) -> str:
         """The unit of the objective and its bounds."""
         return "kWh" if self._job.problem.objective.unit == "kW" else "money"
+
+    @property
+    def worst_steps(self) -> dict[str, dict[str, Any]]:
+        """By kind, the worst step with the setpoints, and the `command` that studies it."""
+        return self._worst("")
+
+    @property
+    def today_worst_steps(self) -> dict[str, dict[str, Any]]:
+        """The same for the feeder as it runs today."""
+        return self._worst("today_")
+
+    @property
+    def _commands(self) -> SolveCommands:
+        return SolveCommands(self._job, self._study_file)
+
+    def _worst(self, prefix: str) -> dict[str, dict[str, Any]]:
+        commands, found = self._commands, worst_steps(self.steps, prefix).items()
+        return {kind: each | {"command": commands.at(each["step"] - 1)} for kind, each in found}
 
     def _setpoint_parts(self) -> Iterator[pd.DataFrame]:
         problem = self._job.problem
@@ -139,7 +166,11 @@ class SeriesOutcome(Standing):
                 k: list(v) if isinstance(v, tuple) else v for k, v in validation.items()
             },
             "totals": self.totals,
+            "today": self.today,
             "before": self.before,
+            "worst_steps": self.worst_steps,
+            "today_worst_steps": self.today_worst_steps,
+            "why_no_command": self._commands.why_none or None,
             "notes": list(self.notes),
             "options": self._study.model_dump(mode="json"),
             "seconds": self.seconds,

@@ -14,7 +14,7 @@ from dss_opf.opendss.run.forecast import Instant
 from dss_opf.pipeline.plan import Plan, State, Trial
 from dss_opf.problem.coupling.base import Coupling
 from dss_opf.studies.series import large_tables
-from dss_opf.studies.series.figures import extremes, step_figures
+from dss_opf.studies.series.figures import SHARES, extremes, step_figures
 from dss_opf.studies.series.job import Job
 from dss_opf.verify.caveats import across_pu, leg_pu
 
@@ -90,8 +90,9 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         for p, plan in zip(played, plans, strict=True)
     ]
     limits = [problem.limits for problem in forecasts]
-    after, after_pu = step_figures(job, [plan.problem for plan in plans], limits, readings, True)
-    before, before_pu = step_figures(job, forecasts, limits, untouched, False)
+    problems = [plan.problem for plan in plans]
+    after, after_shares, after_pu = step_figures(job, problems, limits, readings, True)
+    before, before_shares, before_pu = step_figures(job, forecasts, limits, untouched, False)
     solved_pu = [
         np.array([each.v_pu if each.converged else np.nan * each.v_pu for each in side])
         for side in (readings, untouched)
@@ -99,6 +100,8 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
     arrays = {
         "after": after,
         "before": before,
+        "after_shares": after_shares,
+        "before_shares": before_shares,
         "load_kw": np.array([d.kw for d in devices])[:, kinds == "load"].sum(axis=1),
         "pv_available_kw": np.array([d.kw_max for d in devices])[:, kinds == "pvsystem"].sum(
             axis=1
@@ -113,6 +116,7 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         "kva": np.array([plan.kva for plan in plans]),
         "positions": np.array([p.positions for p in played], int),
         "before_positions": np.array([p.instant.positions for p in played], int),
+        "before_kwh": np.array([p.instant.stored_kwh for p in played]),
         "listed_kva": np.array([_listed_kva(job, plan) for plan in plans]),
         "listed_kwh": np.array([p.listed_kwh for p in played]),
         "service_pu": extremes(after_pu, before_pu),
@@ -165,6 +169,8 @@ def _listed_kva(job: Job, plan: Plan) -> ndarray:
 
 def upgraded(job: Job, arrays: dict[str, ndarray]) -> dict[str, ndarray]:
     """A part's arrays, with NaN for what a part of format 2 did not keep."""
+    blank = np.full((len(arrays["kva"]), len(SHARES)), np.nan)
+    arrays = {"after_shares": blank, "before_shares": blank, "before_kwh": blank[:, 0], **arrays}
     if "leg_pu" in arrays:
         return arrays
     shape = len(arrays["kva"]), len(job.listed_batteries)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dss_opf.network.discrete import DISCRETE
+from dss_opf.pipeline.stages import Progress, Stages
 from dss_opf.problem.coupling import COUPLINGS
 from dss_opf.studies.series.bill import bill
 from dss_opf.studies.series.bound import drop_contradicted, series_proof, series_standing
@@ -16,18 +17,37 @@ from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.notes import step_notes, voltage_notes
 from dss_opf.studies.series.outcome import SeriesOutcome, SeriesValidation
 from dss_opf.studies.series.parts import Store
-from dss_opf.studies.series.tables import by_element, service_table, step_table, storage_table
+from dss_opf.studies.series.tables import (
+    SIDES,
+    position_table,
+    service_table,
+    step_table,
+    storage_table,
+)
+from dss_opf.studies.series.today import Today, play_today
 from dss_opf.verify.status import Proof
 
 
 def conclude(
-    job: Job, store: Store, notes: list[str], seconds: dict[str, float], proof: Proof | None = None
+    job: Job,
+    store: Store,
+    notes: list[str],
+    seconds: dict[str, float],
+    proof: Proof | None = None,
+    *,
+    today: Today | None = None,
+    progress: Progress | None = None,
 ) -> SeriesOutcome:
-    """The outcome of a job whose every step is in `store`. A `proof` replaces the steps' own."""
-    whole = gather(job, store)
+    """The outcome of a job whose every step is in `store`. A `proof` replaces the steps' own.
+
+    The feeder as it runs today is played here, unless it is given.
+    """
+    today = today or play_today(job, Stages(progress))
+    whole = gather(job, store, progress)
+    whole.add_today(job, today)
     drop_contradicted(job, whole)
     arrays, steps = whole.arrays, step_table(job, whole)
-    totals, before = (_totals(job, steps, prefix) for prefix in ("", "before_"))
+    totals = {side: _totals(job, steps, prefix) for prefix, side in SIDES.items()}
     failed = steps.step[~steps.passed].tolist()
     validation = SeriesValidation(
         not failed,
@@ -36,25 +56,21 @@ def conclude(
         int(arrays["violations"].sum()),
         float(np.fmax.reduce(arrays["error_pu"])),
     )
-    figures = series_standing(
-        job, totals["objective"] or 0.0, proof or series_proof(job, whole, steps), steps
-    )
+    proof = proof or series_proof(job, whole, steps)
+    figures = series_standing(job, totals["after"]["objective"] or 0.0, proof, steps)
     of_steps = [f"Step {step}: {note}" for note, step in whole.notes.items()]
+    notes = [*job.notes, *notes, *(today.notes if today else ()), *of_steps]
     return SeriesOutcome(
         **vars(figures),
         validation=validation,
-        totals=totals,
-        before=before,
+        totals=totals["after"],
+        before=totals["before"],
+        today=totals["today"],
         steps=steps,
         storage=storage_table(job, arrays),
-        positions=by_element(
-            job,
-            job.tracked,
-            position=arrays["positions"],
-            before_position=arrays["before_positions"],
-        ),
-        service_voltages=service_table(job, arrays["service_pu"]),
-        notes=(*job.notes, *notes, *of_steps, *voltage_notes(job, whole), *step_notes(job, steps)),
+        positions=position_table(job, whole),
+        service_voltages=service_table(job, arrays),
+        notes=(*notes, *voltage_notes(job, whole), *step_notes(job, steps)),
         seconds=dict(whole.seconds + Counter(seconds)),
         _job=job,
         _store=store,

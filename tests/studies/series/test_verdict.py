@@ -10,11 +10,6 @@ from dss_opf.problem.coupling.stored_energy import StoredEnergy
 from dss_opf.report import series_report, words
 
 BATTERY = "New Storage.b bus1=b kv=11 kwrated=200 kva=200 kwhrated=900 %stored=50 %idlingkw=1"
-REGULATOR = """
-New Transformer.reg buses=[b c] kvs=[11 11] kvas=[5000 5000] xhl=0.1
-New RegControl.reg transformer=reg winding=2 vreg=120 band=2 ptratio=53 enabled={}
-New Load.end bus1=c kv=11 kw=300 daily=demand
-"""
 
 
 def noted(result, said):
@@ -69,24 +64,6 @@ def test_battery_losses_are_what_opendss_neither_returns_nor_stores(small):
     assert result.totals["battery_losses_kwh"] == pytest.approx(lost_kwh, rel=1e-4)
     assert result.before["battery_losses_kwh"] == pytest.approx(6 * 2, rel=1e-2)
     assert "Battery losses" in str(series_report.report_text(result))
-
-
-@pytest.mark.parametrize("enabled", [True, False])
-def test_frozen_controls_are_named_first(small, enabled):
-    report_text = series_report.report_text(
-        dss_opf.series(small(REGULATOR.format(enabled)), control="none")
-    )
-    assert ("frozen" in report_text.overview.header[1]) == enabled
-    assert ("--local-controls live" in report_text.sentences[0]) == enabled
-
-
-def test_many_tap_operations_name_the_remedy(small):
-    swings = pd.DataFrame({"vsource.source": [0.95, 1.03] * 3, "pvsystem.*": 0})
-    options = {"profiles": swings, "control": "taps", "method": "local", "vmin": 0.9, "vmax": 1.1}
-    options["buses"] = {"c": {"vmin": 0.98, "vmax": 1.02}}
-    feeder = small(REGULATOR.format(True))
-    assert noted(dss_opf.series(feeder, **options), "--max-tap-operations")
-    assert not noted(dss_opf.series(feeder, steps=1, **options), "--max-tap-operations")
 
 
 def test_a_feeder_without_positions_has_one_bound_and_none_that_says_nothing(small, monkeypatch):
