@@ -67,16 +67,20 @@ def _draw_envelope(canvas: Canvas, time: TimeAxis, vmin: float, vmax: float) -> 
     span = canvas.y_axis(0)["range"] = padded(*shown, [vmin, vmax])
     failed = np.flatnonzero(~time.steps["passed"].to_numpy(bool))
     failed = failed[:: len(failed) // 1000 + 1]
-    x = time.edges[failed] + (time.edges[1] - time.edges[0]) / 2
     y = np.full(len(failed), span[0] + 0.03 * (span[1] - span[0]))
-    canvas.dots(0, x, y, "Not confirmed", {"symbol": "x", "color": VERMILION, "size": 8})
+    marker = {"symbol": "x", "color": VERMILION, "size": 8}
+    canvas.dots(0, time.middles(failed), y, "Not confirmed", marker)
 
 
 def power(time: TimeAxis) -> Figure:
     """What the source delivers, and what loads, PV and batteries do."""
     canvas = time.canvas(["Drawn at the source", "Load, PV and batteries, after"], 560, "kW", "kW")
-    time.draw(canvas, 0, time.column("today_source_kw"), time.baseline, _BEFORE)
-    time.draw(canvas, 0, time.column("source_kw"), "After", _AFTER)
+    for prefix, name, line in (("today_", time.baseline, _BEFORE), ("", "After", _AFTER)):
+        time.draw(canvas, 0, kw := time.column(f"{prefix}source_kw"), name, line)
+        if np.isfinite(kw).any():
+            peak = np.array([np.nanargmax(kw)])
+            marker = {"symbol": "diamond", "color": line["color"], "size": 9}
+            canvas.dots(0, time.middles(peak), kw[peak], f"Peak {name.lower()}", marker)
     for column, name, colour in (
         ("load_kw", "Load", INK),
         ("pv_kw", "PV", ORANGE),
@@ -121,23 +125,32 @@ def batteries(time: TimeAxis, storage: pd.DataFrame, priced: bool) -> Figure | N
         canvas.line(0, ends, bounds, name, {"color": colour, "width": 1, "dash": "dot"})
         time.draw(canvas, 1, kw, name, line)
     if priced:
-        time.draw(
-            canvas, 2, time.column("price"), "Price", {"color": INK}, digits=4, showlegend=False
-        )
+        _draw_prices(canvas, time, 2)
     caption = "Energy is at the end of each step. Dotted lines are the reserve and the capacity."
     return time.figure(canvas, "storage", "Batteries over time", caption)
 
 
-def prices(time: TimeAxis) -> Figure:
+def prices(time: TimeAxis, demand_charge: float | None) -> Figure:
     """The price of energy, and what the source's power costs at each step."""
-    canvas = time.canvas(
-        ["Price", "Cost of the energy drawn at the source"], 480, "per kWh", "per hour"
-    )
-    price = time.column("price")
-    time.draw(canvas, 0, price, "Price", {"color": INK, "width": 2}, digits=4, showlegend=False)
-    time.draw(canvas, 1, price * time.column("today_source_kw"), time.baseline, _BEFORE)
-    time.draw(canvas, 1, price * time.column("source_kw"), "After", _AFTER)
-    return time.figure(canvas, "prices", "Prices over time", "In the currency of the price table.")
+    canvas = time.canvas(["Price", "Cost of the energy at the source"], 480, "per kWh", "per hour")
+    _draw_prices(canvas, time, 0)
+    for prefix, name, line in (("today_", time.baseline, _BEFORE), ("", "After", _AFTER)):
+        kw = time.column(f"{prefix}source_kw")
+        price = np.where(kw > 0, time.column("price"), time.column("export_price"))
+        time.draw(canvas, 1, price * kw, name, line)
+    caption = "In the currency of the prices. Below zero, the feeder earns."
+    caption += " The demand charge comes on top." * bool(demand_charge)
+    return time.figure(canvas, "prices", "Prices over time", caption)
+
+
+def _draw_prices(canvas: Canvas, time: TimeAxis, panel: int) -> None:
+    """The price, and that of exports if it is another."""
+    price, export_price = time.column("price"), time.column("export_price")
+    two = not np.array_equal(price, export_price, equal_nan=True)
+    time.draw(canvas, panel, price, "Price", {"color": INK, "width": 2}, digits=4, showlegend=two)
+    if two:
+        line = {"color": VERMILION, "width": 1.5, "dash": "dash"}
+        time.draw(canvas, panel, export_price, "Export price", line, digits=4)
 
 
 def positions(time: TimeAxis, table: pd.DataFrame) -> Figure | None:
@@ -145,12 +158,13 @@ def positions(time: TimeAxis, table: pd.DataFrame) -> Figure | None:
     if not len(table):
         return None
     groups = list(table.groupby("element", sort=False))
-    groups.sort(key=lambda group: -np.abs(np.diff(group[1]["position"].to_numpy(float))).sum())
+    columns = ["today_position", "position"]
+    groups.sort(key=lambda group: -group[1][columns].astype(float).diff().abs().sum().sum())
     canvas = time.canvas([time.baseline, "After"], 500, "Position", "Position")
     canvas.y_axis(1)["matches"] = "y"
     names = labels(str(name) for name, _ in groups)
     for name, (_, rows), colour in zip(names, groups, CATEGORIES, strict=False):
-        for panel, column in enumerate(("today_position", "position")):
+        for panel, column in enumerate(columns):
             values = rows[column].to_numpy(float, na_value=np.nan)
             time.draw(canvas, panel, values, name, {"color": colour, "width": 2}, digits=0)
     caption = "Tap numbers, and capacitor steps closed."

@@ -26,8 +26,8 @@ _TOTALS = {
     "export_kwh": ("Exported (kWh)", 2),
     "peak_kw": ("Peak import (kW)", 2),
     "peak_step": ("Step of that peak", 0),
-    "cost": ("Bill at the source", 2),
-    "demand_cost": ("Demand charge in that bill", 2),
+    "demand_cost": ("Demand charge", 2),
+    "cost": ("Whole bill at the source", 2),
     "vmin_pu": ("Lowest voltage (pu)", 4),
     "vmax_pu": ("Highest voltage (pu)", 4),
     "hours_outside_limits": ("Hours outside the limits", 2),
@@ -57,8 +57,10 @@ def report_text(outcome: SeriesOutcome) -> ReportText:
     else:
         meaning = _LIVE if job.has_own_controls else _UNCONTROLLED
         columns = {"Before": today, "After": after}
+    counted = study.count_battery_losses and study.objective == "losses"
+    objective = study.objective + " with the batteries'" * counted
     change = words.objective_change(
-        study.objective, today["objective"], after["objective"], unit, " today" * apart
+        objective, today["objective"], after["objective"], unit, " today" * apart
     )
     sentences = [
         meaning,
@@ -76,7 +78,7 @@ def report_text(outcome: SeriesOutcome) -> ReportText:
         verdict.passed,
         words.headline(outcome),
         sentences,
-        _overview(f"Objective: {study.objective}{unit and f' ({unit})'}", columns),
+        _overview(f"Objective: {objective}{unit and f' ({unit})'}", columns),
         [
             TextTable("Violations", [""], "l", faults, verdict.violation_count, terminal_rows=5),
             *series_worst.tables(outcome),
@@ -128,7 +130,7 @@ def figures(outcome: SeriesOutcome) -> list[Figure]:
         series_figures.power(time),
         series_figures.batteries(time, outcome.storage, priced),
         series_figures.losses(time),
-        series_figures.prices(time) if priced else None,
+        series_figures.prices(time, study.demand_charge) if priced else None,
         series_figures.positions(time, outcome.positions),
         maps.extremes_map(geometry, outcome.service_voltages, band, baseline),
     ]

@@ -60,11 +60,11 @@ def remark(outcome: SeriesOutcome) -> str:
     differences = [
         "the feeder's own controls settle at that hour" * job.has_own_controls,
         "batteries hold what the script says" * ("storage" in job.feeder.network.devices.kind),
-        "nothing is kept for other steps" * job.looks_ahead,
+        "no other step is provided for" * job.looks_ahead,
     ]
     if not any(differences):
         return ""
     return (
-        "A solve has that step's loads and sun, but may end elsewhere: "
+        "A solve has that step's loads and sun, but its result may differ: "
         f"{joined([each for each in differences if each])}."
     )

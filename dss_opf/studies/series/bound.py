@@ -17,7 +17,8 @@ from dss_opf.verify.status import CONTRADICTED, Proof, Standing, contradicted, s
 
 def negligible(job: Job) -> float:
     """A size of the whole series' objective that counts as none."""
-    return job.problem.negligible * job.hours * job.steps
+    hours = 1 if job.study.objective == "peak" else job.hours * job.steps
+    return job.problem.negligible * hours
 
 
 def drop_contradicted(job: Job, whole: Gathered) -> None:

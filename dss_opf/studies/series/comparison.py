@@ -87,9 +87,10 @@ def _today_ahead_by(outcome: SeriesOutcome) -> Iterator[str]:
 def _battery_losses(outcome: SeriesOutcome) -> Iterator[str]:
     """The objective `losses` leaves the batteries' own out, so a plan may burn what it saves."""
     job, burnt_kwh = outcome._job, float(np.diff(_both(outcome, "battery_losses_kwh"))[0])
-    if job.study.objective != "losses" or not len(job.batteries) or burnt_kwh < _SHOWN_KWH:
-        return
-    if not is_comparable(outcome):
+    uncounted = job.study.objective == "losses" and not job.study.count_battery_losses
+    if not (
+        uncounted and len(job.batteries) and burnt_kwh >= _SHOWN_KWH and is_comparable(outcome)
+    ):
         return
     saved_kwh = -sum(np.diff(_both(outcome, name))[0] for name in ("losses_kwh", "curtailed_kwh"))
     remedy = "To count the batteries' losses in the objective, add --count-battery-losses."

@@ -76,6 +76,8 @@ class SeriesOutcome(Standing):
     @property
     def unit(self) -> str:
         """The unit of the objective and its bounds."""
+        if self._study.objective == "peak":
+            return "kW"
         return "kWh" if self._job.problem.objective.unit == "kW" else "money"
 
     @property

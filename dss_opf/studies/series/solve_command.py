@@ -59,7 +59,9 @@ class SolveCommands:
         options = {name: getattr(job.study, name) for name in Study.model_fields}
         options["source_pu"] = job.study.source_pu or job.feeder.script.source_pu
         for name, prices in (("price", job.prices), ("export_price", job.export_prices)):
-            if prices is not None and job.study.objective == "cost":
+            if job.study.objective != "cost":
+                del options[name]  # A series only reports the bill then.
+            elif prices is not None:
                 options[name] = float(prices[step])
         # Only a series controls batteries by default, which makes no difference without any.
         if "storage" not in map(control_of, job.feeder.network.devices.name):

@@ -58,11 +58,11 @@ def warned(result, said):
     [
         REGULATOR,
         CAPACITOR,
-        CAPACITOR + "Edit CapControl.bank on=118.5",
+        CAPACITOR + "Edit CapControl.bank on=119.5 off=121",
         VOLT_WATT,
         BATTERY + SHAVER,
     ],
-    ids=["regulator", "capacitor", "capacitor in its band", "inverter", "storage"],
+    ids=["regulator", "capacitor", "capacitor that starts open", "inverter", "storage"],
 )
 def test_today_is_what_plain_opendss_plays(small, monkeypatch, controls):
     monkeypatch.setattr(today, "BLOCK_STEPS", 4)
