@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from dss_opf.pipeline.stages import Progress, Stages
-from dss_opf.problem.hosting_study import HostingStudy
+from dss_opf.problem.hosting_study import HostingStudy, asking_for_a_period
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
 from dss_opf.report import (
@@ -17,10 +17,13 @@ from dss_opf.report import (
     solve_report,
     validation_report,
 )
+from dss_opf.report.hosting_files import FindingFolder
 from dss_opf.report.lock import claimed
 from dss_opf.report.reportable import Reportable
 from dss_opf.report.series_files import PartFolder
+from dss_opf.studies.hosting.job import prepare_hosting_job
 from dss_opf.studies.hosting.outcome import HostingOutcome
+from dss_opf.studies.hosting.period import host_period
 from dss_opf.studies.hosting.study import host_study
 from dss_opf.studies.inputs import FeederLike, PathLike, read, read_for, study_for
 from dss_opf.studies.inspection import Inspection, inspect_feeder
@@ -143,17 +146,41 @@ def hosting(
     feeder: FeederLike,
     *,
     study: PathLike | None = None,
+    out: PathLike | None = None,
+    restart: bool = False,
     progress: Progress | None = None,
     **options: Any,
 ) -> HostingResult:
     """How much more PV fits at each bus alone, and what all of them may export at once.
 
-    `at` lists the buses; without it, all are studied. The rest is as in `solve`.
+    `at` lists the buses; without it, all are studied. With `steps`, `step`, `profiles` or `period`
+    the figures hold through a period, and the result has `envelopes`. `out` and `restart` are as
+    in `series`, and the rest is as in `solve`.
     """
-    settings, stages = study_for(HostingStudy, feeder, study, options), Stages(progress)
+    with claimed(out):
+        result = _hosting(feeder, study, out, restart, progress, options)
+        if out is not None:
+            result._write(out)
+    return result
+
+
+def _hosting(
+    feeder: FeederLike,
+    study: PathLike | None,
+    out: PathLike | None,
+    restart: bool,
+    progress: Progress | None,
+    options: dict[str, Any],
+) -> HostingResult:
+    settings = study_for(HostingStudy, feeder, study, asking_for_a_period(options))
+    stages = Stages(progress)
     with stages("import"):
-        imported = read_for(feeder, settings)
-    return HostingResult(**vars(host_study(imported, settings, stages)))
+        imported = read_for(feeder, settings.as_series() if settings.period else settings)
+        job = prepare_hosting_job(imported, settings) if settings.period else None
+    if job is None:
+        return HostingResult(**vars(host_study(imported, settings, stages)))
+    store = None if out is None else FindingFolder(job, out, restart)
+    return HostingResult(**vars(host_period(job, store, stages)))
 
 
 def inspect(feeder: FeederLike) -> Overview:

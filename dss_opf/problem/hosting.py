@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy import ndarray
 
 from dss_opf.network.feeder import Network
+from dss_opf.network.parts import Branches
 from dss_opf.problem.controls import Units
 from dss_opf.problem.hosting_sites import Site, with_sites
 from dss_opf.problem.hosting_study import HostingStudy
@@ -20,6 +21,8 @@ from dss_opf.problem.problem import Problem, build_problem
 
 # A kW of losses counts this much against a kW of new PV: enough to settle idle controls.
 LOSS_WEIGHT = 1e-3
+# A step asks for the limits with no sites, with one, with those that share the room and with all.
+_LIMITS_KEPT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,8 @@ class Host:
     integers: tuple[IntegerVariable, ...]
     size_kva: float
     before: Measured
+    # The limits last built for some sites, with the branches that they rate. Steps share them.
+    _built: dict[tuple[Site, ...], tuple[Branches, Limits]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, network: Network, study: HostingStudy, before: Measured) -> Host:
@@ -62,6 +67,11 @@ class Host:
         size_kva = problem.limits.size_kva
         return cls(network, study, units, problem.integers, size_kva, before)
 
+    def at(self, network: Network, before: Measured) -> Host:
+        """The same feeder at another step of a period."""
+        units = Host.of(network, self.study, before).units
+        return replace(self, network=network, units=units, before=before)
+
     def uncurtailed(self) -> Host:
         """The same feeder, with no room to be made by curtailing its PV."""
         units = self.units
@@ -86,18 +96,28 @@ class Host:
             network,
             units,
             self.integers if controlled else (),
-            self.limits(network),
+            self.limits(sites, network),
             Objective("kW", LOSS_WEIGHT, Terms.zero(1), terms),
         )
 
-    def limits(self, network: Network) -> Limits:
+    def limits(self, sites: list[Site], with_them: Network | None = None) -> Limits:
         """The study's limits, with those that are broken already eased if it tolerates that."""
-        limits = build_limits(network, self.study, self.size_kva)
-        return limits.tolerating(self.before, self.study.tolerate)
+        return self.asked(sites, with_them).tolerating(self.before, self.study.tolerate)
+
+    def asked(self, sites: list[Site], with_them: Network | None = None) -> Limits:
+        """The study's limits as it gives them, on the network with these sites."""
+        branches, limits = self._built.pop(key := tuple(sites), (None, None))
+        if limits is None or branches is not self.network.branches:
+            network = with_them or with_sites(self.network, sites)
+            limits = build_limits(network, self.study, self.size_kva)
+        if len(self._built) >= _LIMITS_KEPT:
+            del self._built[next(iter(self._built))]
+        self._built[key] = self.network.branches, limits
+        return limits
 
     def broken(self, sites: list[Site]) -> int:
         """How many limits the feeder breaks as it stands, those across idle `sites` included."""
-        limits = self.limits(with_sites(self.network, sites))
+        limits = self.limits(sites)
         return int((limits.excess(limits.values(self.before)) > TOLERANCE).sum())
 
 

@@ -12,7 +12,7 @@ from numpy import ndarray
 from dss_opf.errors import InputError
 from dss_opf.network import service
 from dss_opf.network.curves import Curves, source_curves
-from dss_opf.network.feeder import Network
+from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.parts import Devices, Legs, Pairs, spans, with_ground
 from dss_opf.problem.matching import match_names
 
@@ -46,6 +46,19 @@ class Site:
         ring = self.connection == "delta" and len(self.legs) == 3
         legs = service.SQRT3 if ring else len(self.legs)
         return float(f"{CAP_AMPS * legs * self.leg_kv(network):.2g}")
+
+
+def sites_of(feeder: Feeder, at: Iterable[str] | None) -> tuple[list[Site], list[Site]]:
+    """The sites to study, and those of them that share the room: without `at`, those with loads."""
+    network = feeder.network
+    for name, words in network.tripped:
+        raise InputError(f"{feeder.script.path}: {name} {words}", element=name)
+    sites = choose_sites(network, feeder.opendss_v_pu, at)
+    sharing = [site for site in sites if len(site.legs)]
+    if at is None:
+        served = set(network.devices.bus[network.devices.kind == "load"])
+        sharing = [site for site in sharing if site.bus in served] or sharing
+    return sites, sharing
 
 
 def choose_sites(network: Network, v_pu: ndarray, at: Iterable[str] | None) -> list[Site]:

@@ -2,12 +2,57 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal, Self
+from copy import copy
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, create_model, model_validator
 
-from dss_opf.problem.options import Lower, option
-from dss_opf.problem.study import CONTROL_HELP, DEFAULT_CONTROLS, ControlList, Method, Study
+from dss_opf.problem.options import Lower, Options, option
+from dss_opf.problem.series import SeriesStudy
+from dss_opf.problem.study import (
+    CONTROL_HELP,
+    DEFAULT_CONTROLS,
+    ControlList,
+    Hour,
+    Method,
+    Mode,
+    Study,
+)
+
+# Given as a flag or a keyword, each of these asks for a period.
+PERIOD_FLAGS = ("steps", "step", "profiles")
+# The options of a series that a period takes as they are.
+PERIOD_OPTIONS = (
+    *PERIOD_FLAGS, "profile_columns", "timestamps", "timezone", "start", "repeat_tables",
+    "decimal", "dates", "workers", "scheduler",
+)  # fmt: skip
+
+
+def _as_in_a_series(name: str) -> Any:
+    field = copy(SeriesStudy.model_fields[name])
+    flag: Any = field.json_schema_extra
+    field.json_schema_extra = {**flag, "not_in": []}
+    return field.annotation, field
+
+
+if TYPE_CHECKING:
+
+    class _PeriodOptions(Options): ...
+else:
+    _PeriodOptions = create_model(
+        "_PeriodOptions", __base__=Options, **{n: _as_in_a_series(n) for n in PERIOD_OPTIONS}
+    )
+
+
+def asking_for_a_period(options: dict[str, Any]) -> dict[str, Any]:
+    """Flags or keywords, with `period` on if they imply it.
+
+    The same keys in a study file do not, since the file may hold them for a series.
+    """
+    implied = options.get("period") is None and any(
+        options.get(name) is not None for name in PERIOD_FLAGS
+    )
+    return {**options, "period": True} if implied else options
 
 
 def _names(value: Any) -> tuple[str, ...]:
@@ -20,7 +65,7 @@ def _names(value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(word for word in words if word))
 
 
-class HostingStudy(Study):
+class HostingStudy(_PeriodOptions, Study):
     """Everything that a hosting study can be told."""
 
     at: Annotated[tuple[str, ...], BeforeValidator(_names)] | None = option(
@@ -45,6 +90,18 @@ class HostingStudy(Study):
         "WORD",
         "Export limits are proportional to what fits at each bus alone, or equal.",
     )
+    period: bool = option(
+        False,
+        "",
+        "Study a period in place of an instant, and add operating envelopes. --steps, --step and "
+        "--profiles imply it.",
+    )
+    hour: Hour | None = option(
+        None, "H", "The hour on OpenDSS's clock: the instant, or when a period's step 1 begins."
+    )
+    mode: Mode | None = option(
+        None, "WORD", "daily or yearly: the shapes that --hour or a period reads, if it has both."
+    )
     local_controls: Annotated[Literal["frozen", "live"], Lower] = option(
         "frozen", "WORD", "frozen only."
     )
@@ -62,4 +119,17 @@ class HostingStudy(Study):
                 f"Hosting cannot take --method {self.method}: a relaxation is not exact when "
                 "output is maximised. Use --method local"
             )
+        if self.period and "storage" in self.control:
+            raise ValueError(
+                "Hosting over a period cannot take --control storage: its steps are studied "
+                "apart, so a battery could be counted on when it is full. Leave storage out"
+            )
+        if self.period:
+            self.as_series()
         return self
+
+    def as_series(self) -> SeriesStudy:
+        """The series that has this study's period, and nothing to move."""
+        names = (*PERIOD_OPTIONS, "hour", "mode", "source_pu", "vmin", "vmax")
+        given = {name: getattr(self, name) for name in names if name in self.model_fields_set}
+        return SeriesStudy.model_validate({**given, "control": "none"})

@@ -47,6 +47,8 @@ def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
     if isinstance(study, HostingStudy):
         objective = "objective price curtailment_cost target_kw target_kvar gap solver"
         yield objective, False, "in solve and series: hosting maximises the new PV"
+        period = "steps step profiles profile_columns start workers scheduler"
+        yield period, study.period, "on a period, which --period or --steps asks for"
         yield "new_power_factor", bool(study.control), "with some --control"
         yield (
             "sharing",
@@ -55,6 +57,8 @@ def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
         )
     if isinstance(study, SeriesStudy):
         yield from _series_rules(study, moved)
+    elif isinstance(study, HostingStudy) and study.period:
+        yield "decimal dates", study.as_series().profiles is not None, "on --profiles"
     else:
         yield "dates", False, "on the tables of a series"
         yield "mode", study.hour is not None, "with --hour"

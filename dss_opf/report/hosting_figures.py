@@ -10,6 +10,7 @@ import pandas as pd
 from numpy import ndarray
 
 from dss_opf.report import words
+from dss_opf.report.content import amount
 from dss_opf.report.geometry import Geometry
 from dss_opf.report.maps import Map, Scale
 from dss_opf.report.plots import CATEGORIES, DIVERGING, Canvas, Figure, labels, thinned
@@ -39,6 +40,11 @@ _SYMBOLS = (
 )
 
 
+def kw_words(kw: float, capped: bool = False) -> str:
+    """A capacity, rounded down from the nearest watt. One that is `capped` is only a floor."""
+    return "at least " * bool(capped) + amount(round(kw * 1000) // 10 / 100)
+
+
 def stop_words(kind: str, element: str, bus: str, already_broken: bool) -> str:
     """What stops a figure, and where."""
     if kind == "rating":
@@ -52,7 +58,15 @@ def stop_words(kind: str, element: str, bus: str, already_broken: bool) -> str:
 def stops(capacity: pd.DataFrame, prefix: str) -> list[str]:
     """`stop_words` for each row of the table, from the columns with a prefix."""
     keys = ("limit", "limit_element", "limit_bus", "already_broken")
-    return [stop_words(*row) for row in zip(*(capacity[prefix + k] for k in keys), strict=True)]
+    told = [stop_words(*row) for row in zip(*(capacity[prefix + k] for k in keys), strict=True)]
+    if f"{prefix}step" not in capacity:
+        return told
+    return [
+        words if pd.isna(step) else f"{words}, step {step} (hour {hour:g})"
+        for words, step, hour in zip(
+            told, capacity[f"{prefix}step"], capacity[f"{prefix}hour"], strict=True
+        )
+    ]
 
 
 def _hover(capacity: pd.DataFrame, prefix: str) -> ndarray:

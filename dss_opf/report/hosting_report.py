@@ -5,23 +5,19 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dss_opf import text
-from dss_opf.report import hosting_figures, words
-from dss_opf.report.content import PAGE_ROWS, TERMINAL_ROWS, ReportText, TextTable, amount, count
-from dss_opf.report.files import COMMON_FILES, Content, write_files
+from dss_opf.report import hosting_figures, hosting_period, words
+from dss_opf.report.content import PAGE_ROWS, TERMINAL_ROWS, ReportText, TextTable, count
+from dss_opf.report.files import Content, write_files
 from dss_opf.report.geometry import Geometry
+from dss_opf.report.hosting_figures import kw_words
+from dss_opf.report.hosting_files import ENVELOPES, PARTS, TABLES, FindingFolder, inputs_of
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
 from dss_opf.studies.hosting.outcome import HostingOutcome
-
-TABLES = {
-    "capacity.csv": "capacity",
-    "export_limits.csv": "export_limits",
-    "controlled_setpoints.csv": "setpoints",
-}
-FILES = (*COMMON_FILES, *TABLES, "uncontrolled/", "controlled/")
 
 
 def _ways(outcome: HostingOutcome) -> dict[str, str]:
@@ -33,15 +29,9 @@ def report_text(outcome: HostingOutcome) -> ReportText:
     """How much fits, and what stops it."""
     summary, ways, capacity = outcome.summary(), _ways(outcome), outcome.capacity
     found = [summary[way] for way in ("uncontrolled", "controlled") if summary[way]]
-    names = {"min_kw": "Least", "median_kw": "Median", "max_kw": "Most"}
-    rows = [(f"{name} at one bus (kW)", *(_kw(f[k]) for f in found)) for k, name in names.items()]
-    shared = count(found[0]["export"]["buses"], "bus", "buses")
-    rows.append(
-        (f"In all, at {shared} at once (kW)", *(_kw(f["export"]["total_kw"]) for f in found))
-    )
-    fits, study = any(each["max_kw"] for each in found), outcome._study
-    spans = [f"{_span(each)} {title.lower()}" for title, each in zip(ways, found, strict=True)]
-    headline = f"New PV that fits at one bus alone: {', and '.join(spans)}."
+    fits, study, period = any(each["max_kw"] for each in found), outcome._study, outcome._period
+    live = capacity[capacity["connection"] != ""]
+    headline = _fitting(live, ways, " through the period" * bool(period))
     if not fits:
         headline = (
             "No new PV fits"
@@ -52,26 +42,71 @@ def report_text(outcome: HostingOutcome) -> ReportText:
     eased = " (eased where already broken)" * (
         study.tolerate is not None and not outcome.before.passed
     )
+    when = "at the load and the sun that the script has"
+    moves, over = "may move", ""
+    if period:
+        when = f"at every step. The new PV follows {period.job.sun_source}"
+        moves, over = "may move at every step", f", over {hosting_period.period_words(period)}"
     sentences = [
         f"OpenDSS confirms every figure above zero, with voltage limits of {study.vmin:g} and "
-        f"{study.vmax:g} pu{eased}, at the load and the sun that the script has." * fits,
+        f"{study.vmax:g} pu{eased}, {when}." * fits,
         f"With control, the new inverter gives kvar down to a power factor of "
-        f"{study.new_power_factor:g}, and {words.controls(study)} may move." * (len(ways) > 1),
-        *(
-            _together(title, each["export"])
-            for title, each in zip(ways, found, strict=True)
-            if fits
-        ),
+        f"{study.new_power_factor:g}, and {words.controls(study)} {moves}." * (len(ways) > 1),
     ]
+    tables = [_each_bus(capacity, title, prefix) for title, prefix in ways.items()]
+    if period:
+        sentences.append(hosting_period.envelope_words(period))
+        tables.append(hosting_period.envelope_table(period))
+    elif fits:
+        sentences += [_together(t, each["export"]) for t, each in zip(ways, found, strict=True)]
+    buses = count(len(capacity), "bus", "buses")
     return ReportText(
-        f"Hosting capacity of {outcome.feeder.name}, at {count(len(capacity), 'bus', 'buses')}",
-        fits or outcome.before.passed,
+        f"Hosting capacity of {outcome.feeder.name}, at {buses}{over}",
+        fits or outcome.before.passed or bool(period and period.kw.any()),
         headline,
         sentences,
-        TextTable("", ("", *ways), "l" + "r" * len(ways), rows),
-        [_each_bus(capacity, title, prefix) for title, prefix in ways.items()],
+        _overview(outcome, live, [each["export"] for each in found]),
+        tables,
         outcome.notes,
     )
+
+
+def _fitting(live: pd.DataFrame, ways: dict[str, str], when: str) -> str:
+    """The range of the figures that a limit stops. The cap says nothing of the feeder."""
+    spans, unlimited = [], []
+    for title, prefix in ways.items():
+        capped, way = live[f"{prefix}limit"] == "cap", title.lower()
+        if len(kw := live[f"{prefix}kw"][~capped]):
+            ends = dict.fromkeys(kw_words(k).removesuffix(".00") for k in (kw.min(), kw.max()))
+            spans.append(f"{' to '.join(ends)} kW {way}" if kw.any() else f"none {way}")
+        if capped.any():
+            where = count(int(capped.sum()), "other bus", "other buses") if len(kw) else "any bus"
+            unlimited.append(f"at {where} {way}")
+    told = [f"New PV that fits at one bus alone{when}: {', and '.join(spans)}."] * bool(spans)
+    if unlimited:
+        told.append(
+            f"No limit stops new PV, up to the largest size tried, {' or '.join(unlimited)}."
+        )
+    return " ".join(told)
+
+
+def _overview(outcome: HostingOutcome, live: pd.DataFrame, exports: list[Any]) -> TextTable:
+    ways, rows = _ways(outcome), []
+    for name, pick in (("Least", np.min), ("Median", np.median), ("Most", np.max)):
+        cells = []
+        for prefix in ways.values():
+            kw = live[f"{prefix}kw"].to_numpy() if len(live) else np.zeros(1)
+            # It rests on the cap if a higher cap could move it.
+            raised = kw + np.append(live[f"{prefix}limit"] == "cap", False)[: len(kw)]
+            cells.append(kw_words(pick(kw), pick(raised) > pick(kw)))
+        rows.append((f"{name} at one bus (kW)", *cells))
+    cells = [kw_words(each["total_kw"], each["limit"]["kind"] == "cap") for each in exports]
+    shared = f"In all, at {count(exports[0]['buses'], 'bus', 'buses')} at once"
+    if outcome._period:
+        # Those are not optimised with control.
+        shared, cells[1:] = f"{shared}, at any step", ["-"] * len(cells[1:])
+    rows.append((f"{shared} (kW)", *cells))
+    return TextTable("", ("", *ways), "l" + "r" * len(ways), rows)
 
 
 def _overloading(outcome: HostingOutcome) -> str:
@@ -81,6 +116,8 @@ def _overloading(outcome: HostingOutcome) -> str:
         for figure in (*way.alone.values(), way.together)
         if figure.loading > 1
     ]
+    if outcome._period and (outcome._period.loading > 1).any():
+        loadings.append(np.nanmax(outcome._period.loading))
     if not loadings or outcome._study.ratings != "off":
         return ""
     return (
@@ -89,29 +126,24 @@ def _overloading(outcome: HostingOutcome) -> str:
     ) + " The feeder has an overload even without new PV." * bool(outcome.before.overloads)
 
 
-def _kw(value: float) -> str:
-    """A capacity, rounded down from the nearest watt."""
-    return amount(round(value * 1000) // 10 / 100)
-
-
-def _span(found: dict[str, Any]) -> str:
-    ends = dict.fromkeys(_kw(found[key]).removesuffix(".00") for key in ("min_kw", "max_kw"))
-    return f"{' to '.join(ends)} kW" if found["max_kw"] else "none"
-
-
 def _together(title: str, export: dict[str, Any]) -> str:
     if not export["total_kw"] or export["buses"] < 2:
         return ""
     return (
-        f"{title}, {export['buses']:,} buses can together export {_kw(export['total_kw'])} kW, "
-        f"stopped by {hosting_figures.stop_words(**export['limit'])}. OpenDSS confirms that in "
+        f"{title}, {export['buses']:,} buses can together export "
+        f"{kw_words(export['total_kw'], export['limit']['kind'] == 'cap')} kW, stopped by "
+        f"{hosting_figures.stop_words(**export['limit'])}. OpenDSS confirms that in "
         f"{count(export['cases'], 'case')} of full, partial and no export."
     )
 
 
 def _each_bus(capacity: pd.DataFrame, title: str, prefix: str) -> TextTable:
     shown = capacity.sort_values(f"{prefix}kw", kind="stable")[:PAGE_ROWS]
-    columns = shown["bus"], shown["nodes"], map(_kw, shown[f"{prefix}kw"])
+    columns = (
+        shown["bus"],
+        shown["nodes"],
+        map(kw_words, shown[f"{prefix}kw"], shown[f"{prefix}limit"] == "cap"),
+    )
     rows = list(zip(*columns, hosting_figures.stops(shown, prefix), strict=True))
     header = ("Bus", "Nodes", "kW", "Stopped by")
     # Where nothing fits anywhere, one row says all that the others would.
@@ -123,18 +155,19 @@ def _each_bus(capacity: pd.DataFrame, title: str, prefix: str) -> TextTable:
 
 
 def figures(outcome: HostingOutcome) -> list[Figure]:
-    """The capacities, on the map and along the feeder."""
+    """The capacities, on the map and along the feeder, and a period's envelopes."""
     capacity = outcome.capacity[outcome.capacity["connection"] != ""]
     if capacity.empty:
         return []
     geometry = Geometry(outcome.feeder.network)
     given = geometry, geometry.rows(capacity["bus"]), capacity, _ways(outcome)
     drawn = hosting_figures.capacity_map(*given), hosting_figures.capacity_profile(*given)
-    return [figure for figure in drawn if figure]
+    envelopes = outcome._period and hosting_period.envelope_figure(outcome._period)
+    return [figure for figure in (envelopes, *drawn) if figure]
 
 
 def write(outcome: HostingOutcome, directory: Path) -> Path:
-    """Write `FILES`."""
+    """Write `FILES`, and a period's envelopes: beside its parts, if it kept them there."""
     script, summary = outcome.feeder.script, outcome.summary()
     files: dict[str, Content] = {
         "summary.json": summary,
@@ -142,4 +175,9 @@ def write(outcome: HostingOutcome, directory: Path) -> Path:
         **{name: text.encode(lines, script.encoding) for name, lines in outcome.scripts().items()},
         "report.html": page(report_text(outcome), figures(outcome), summary),
     }
-    return write_files(directory, files, inputs=script.files)
+    if outcome._period is None:
+        return write_files(directory, files, inputs=script.files)
+    store = outcome._store
+    in_place = isinstance(store, FindingFolder) and store.is_in(directory)
+    files[ENVELOPES] = outcome.envelopes
+    return write_files(directory, files, [PARTS] * in_place, inputs_of(outcome._period.job))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -25,6 +25,7 @@ _TOLERANCE = 1e-9
 _NOISY_TOLERANCE, _STILL_PU = 1e-6, 1e-7
 # We accept only what converges well within the iterations that the user's script allows.
 _OUR_ITERATIONS, _SCRIPT_ITERATIONS = 150, 1000
+_WIDE = "Vminpu=0.02 Vmaxpu=50"
 
 
 @dataclass(frozen=True)
@@ -39,20 +40,39 @@ class NewPV:
 
     def definition(self, kva: complex) -> str:
         """The command that adds it, sized for the output `kva`."""
+        return f"New {self._connected} {self.size(kva)} %CutIn=0 %CutOut=0 {_WIDE}"
+
+    def size(self, kva: complex) -> str:
+        """The properties that make it give `kva`."""
+        rating = f"{max(abs(kva), 1e-6):.15g}"
+        return (
+            f"Pmpp={kva.real:.15g} kVA={rating} kvarMax={rating} kvarMaxAbs={rating} "
+            f"kvar={kva.imag:.15g}"
+        )
+
+    @property
+    def _connected(self) -> str:
         kv = self.leg_kv * (np.sqrt(3) if self.legs > 1 and not self.ring else 1)
         return (
-            f"New {self.element} Phases={self.legs} Conn={'delta' if self.ring else 'wye'} "
-            f"Bus1={for_dss(self.bus)} kV={kv:.6g} {_size(kva)} %CutIn=0 %CutOut=0 "
-            "Vminpu=0.02 Vmaxpu=50"
+            f"{self.element} Phases={self.legs} Conn={'delta' if self.ring else 'wye'} "
+            f"Bus1={for_dss(self.bus)} kV={kv:.6g}"
         )
 
 
-def _size(kva: complex) -> str:
-    rating = f"{max(abs(kva), 1e-6):.15g}"
-    return (
-        f"Pmpp={kva.real:.15g} kVA={rating} kvarMax={rating} kvarMaxAbs={rating} "
-        f"kvar={kva.imag:.15g}"
-    )
+@dataclass(frozen=True)
+class NewGenerator(NewPV):
+    """A constant power in its place, which imports where it is negative."""
+
+    @classmethod
+    def like(cls, pv: NewPV) -> NewGenerator:
+        """One that is connected as a PV system is."""
+        return cls(pv.element.replace("pvsystem.", "generator.dss_opf_", 1), *astuple(pv)[1:])
+
+    def definition(self, kva: complex) -> str:
+        return f"New {self._connected} {self.size(kva)} Model=1 Status=fixed {_WIDE}"
+
+    def size(self, kva: complex) -> str:
+        return f"kW={kva.real:.15g} kvar={kva.imag:.15g}"
 
 
 class HostingCircuit:
@@ -64,6 +84,7 @@ class HostingCircuit:
         tolerance = max(_TOLERANCE, dss.Solution.Convergence())
         self._tight = f"Set Tolerance={tolerance:g}"
         self._loose = f"Set Tolerance={max(_NOISY_TOLERANCE, 10 * tolerance):g}"
+        self._for_script = f"{self._tight} MaxIterations={_SCRIPT_ITERATIONS}"
         held = freeze_commands(dss, self._network)
         self._circuit.run([*held, f"Set MaxIterations={_OUR_ITERATIONS}"])
         self._setup = [*self._circuit.setup, *held]
@@ -90,10 +111,7 @@ class HostingCircuit:
         if self._commands is None:
             self._commands = Commands(dss, self._network, own)
             self._circuit.run(self._commands.preparation)
-        sizes = [f"Edit {pv.element} {_size(s)}" for pv, s in zip(self._placed, kva, strict=True)]
-        # Start cold, so that no trial depends on the one before.
-        dss.YMatrix.SolutionInitialized(False)
-        self._circuit.run([*self._commands.values(own), *sizes, self._tight, "Solve"])
+        self._solve([*self._commands.values(own), *self._sizes(kva), self._tight], cold=True)
         if self._meter is None:
             targets = [*self._commands.targets, *(system.element for system in self._placed)]
             self._meter = Meter(dss, self._network, targets)
@@ -103,18 +121,26 @@ class HostingCircuit:
                 return replace(first, converged=False)
             if first.converged:
                 return first
-            self._circuit.run([self._loose, "Solve"])
+            self._solve([self._loose], cold=False)
             second, pairs = self._meter.read(dss.Solution.Converged()), self._network.bus_pairs
             change = with_ground(second.v_pu - first.v_pu)
             still = (np.abs(change[pairs.node_a] - change[pairs.node_b]) < _STILL_PU).all()
             return replace(second, converged=bool(second.converged and still))
+
+    def _sizes(self, kva: ndarray) -> list[str]:
+        return [f"Edit {pv.element} {pv.size(s)}" for pv, s in zip(self._placed, kva, strict=True)]
+
+    def _solve(self, commands: list[str], *, cold: bool) -> None:
+        if cold:  # So that no trial depends on the one before.
+            self._circuit.dss.YMatrix.SolutionInitialized(False)
+        self._circuit.run([*commands, "Solve"])
 
     def script_lines(self, setpoints: Setpoints) -> list[str]:
         """What brings plain OpenDSS from the user's script to the state of `run(setpoints)`."""
         own, kva = self._parts(setpoints)
         applied = self._commands and [*self._commands.preparation, *self._commands.values(own)]
         added = [pv.definition(s) for pv, s in zip(self._placed, kva, strict=True) if s]
-        solve = [f"{self._tight} MaxIterations={_SCRIPT_ITERATIONS}", "Solve", self._loose]
+        solve = [self._for_script, "Solve", self._loose]
         return [*self._setup, *(applied or []), *added, *solve]
 
     def _parts(self, setpoints: Setpoints) -> tuple[Setpoints, ndarray]:

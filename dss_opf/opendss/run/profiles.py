@@ -51,20 +51,25 @@ def profile_commands(
         present.setdefault(stood_for(name)[0], []).append(name)
     lines = []
     for number, profile in enumerate(profiles.values(), len(dss.LoadShape.AllNames())):
-        shape, values = f"dss_opf_{number}", profile.values.tolist()
-        clock = f"sinterval={step_s:.15g}"
-        if start_hour:
-            # Evenly spaced points count from hour 0. A spare point keeps the last from wrapping.
-            values.append(values[-1])
-            hours = start_hour + step_s / 3600 * np.arange(1, len(values) + 1)
-            clock = f"interval=0 hour=[{' '.join(map(repr, hours.tolist()))}]"
-        lines.append(
-            f"New LoadShape.{shape} npts={len(values)} {clock} "
-            f"mult=[{' '.join(map(repr, values))}] UseActual={'yes' if profile.actual else 'no'}"
-        )
+        shape = f"dss_opf_{number}"
+        lines.append(shape_command(shape, profile, step_s, start_hour))
         followers = (name for element in profile.elements for name in present.get(element, ()))
         lines += [f"Edit {for_dss(name)} Daily={shape} Yearly={shape}" for name in followers]
     return lines
+
+
+def shape_command(shape: str, profile: Profile, step_s: float, start_hour: float) -> str:
+    """Define a LoadShape that gives each step its value of a profile."""
+    values, clock = profile.values.tolist(), f"sinterval={step_s:.15g}"
+    if start_hour:
+        # Evenly spaced points count from hour 0. A spare point keeps the last from wrapping.
+        values.append(values[-1])
+        hours = start_hour + step_s / 3600 * np.arange(1, len(values) + 1)
+        clock = f"interval=0 hour=[{' '.join(map(repr, hours.tolist()))}]"
+    return (
+        f"New LoadShape.{shape} npts={len(values)} {clock} "
+        f"mult=[{' '.join(map(repr, values))}] UseActual={'yes' if profile.actual else 'no'}"
+    )
 
 
 def read_batteries(dss: Any, names: ndarray) -> Batteries:

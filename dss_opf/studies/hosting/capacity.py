@@ -46,6 +46,9 @@ class Capacity:
     script: str = ""
     loading: float = float("nan")  # the most loaded branch's current over its normal rating
     cases: int = 0  # how many choices of exporting sites OpenDSS has confirmed
+    # Over a period, counted from 0: the step that stops it, and that of each row of `setpoints`.
+    step: int | None = None
+    setpoint_steps: ndarray | None = None
 
     @classmethod
     def nothing(cls, sites: int, stop: Stop) -> Capacity:
@@ -62,15 +65,14 @@ class Capacity:
         sites: int,
     ) -> Capacity:
         """A state that has passed in OpenDSS, not yet knowing what stops it."""
-        powers, branches = setpoints.powers, network.branches
-        rating = np.where(branches.normal_amps > 0, branches.normal_amps, np.inf)
+        powers = setpoints.powers
         header = "! New PV from dss-opf. Redirect this file after the feeder's script, then solve."
         return cls(
             (powers.kw + 1j * powers.kvar)[len(powers) - sites :],
             CAP,
             setpoints,
             "\n".join([header, *circuit.script_lines(setpoints), ""]),
-            float((branches.peak_amps(reading.amps) / rating).max(initial=0)),
+            loading(network, reading),
             1,
         )
 
@@ -80,19 +82,26 @@ class Capacity:
         return float(self.kva.real.sum())
 
 
+def loading(network: Network, reading: Reading) -> float:
+    """The most loaded branch's current over its normal rating."""
+    branches = network.branches
+    rating = np.where(branches.normal_amps > 0, branches.normal_amps, np.inf)
+    return float((branches.peak_amps(reading.amps) / rating).max(initial=0))
+
+
 def place(circuit: HostingCircuit, network: Network, sites: list[Site]) -> None:
     """Put new PV at some sites, and nowhere else."""
-    circuit.place(
-        [
-            NewPV(
-                site.element,
-                f"{network.buses.name[site.bus]}.{site.nodes(network)}",
-                len(site.legs),
-                site.connection == "delta" and len(site.legs) == 3,
-                site.leg_kv(network),
-            )
-            for site in sites
-        ]
+    circuit.place([new_pv(network, site) for site in sites])
+
+
+def new_pv(network: Network, site: Site) -> NewPV:
+    """A site's system, as OpenDSS is told of it."""
+    return NewPV(
+        site.element,
+        f"{network.buses.name[site.bus]}.{site.nodes(network)}",
+        len(site.legs),
+        site.connection == "delta" and len(site.legs) == 3,
+        site.leg_kv(network),
     )
 
 

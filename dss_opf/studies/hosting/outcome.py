@@ -16,6 +16,7 @@ from dss_opf.notes import caveats
 from dss_opf.problem.hosting_sites import Site
 from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.studies.hosting.capacity import Capacity
+from dss_opf.studies.hosting.period_results import PeriodResults
 from dss_opf.studies.outcome import FORMAT, brief, versions
 from dss_opf.verify.verdict import Validation
 
@@ -42,6 +43,8 @@ class HostingOutcome:
     _sharing: list[Site] = field(repr=False)
     # By the prefix of their columns: "" and, if the study has controls, "controlled_".
     _figures: dict[str, Capacities] = field(repr=False)
+    _period: PeriodResults | None = field(default=None, repr=False)
+    _store: object = field(default=None, repr=False)  # that holds a period's parts
 
     @cached_property
     def capacity(self) -> pd.DataFrame:
@@ -55,7 +58,21 @@ class HostingOutcome:
         for prefix, figures in self._figures.items():
             rows = [_row(figure, kvar=bool(prefix)) for figure in figures.alone.values()]
             columns |= {prefix + key: [row[key] for row in rows] for key in rows[0]}
+            if self._period:
+                steps = [figure.step for figure in figures.alone.values()]
+                step = pd.Series(steps, dtype="Int64")
+                columns[f"{prefix}step"] = step + 1
+                columns[f"{prefix}hour"] = self._period.job.clock_hour(
+                    step.to_numpy(float, na_value=np.nan)
+                )
         return pd.DataFrame(columns)
+
+    @cached_property
+    def envelopes(self) -> pd.DataFrame:
+        """What each chosen bus may export and import at each step. An instant has no rows."""
+        if self._period:
+            return self._period.table()
+        return pd.DataFrame(columns=["step", "bus", "export_kw", "import_kw"])
 
     @cached_property
     def export_limits(self) -> pd.DataFrame:
@@ -71,6 +88,7 @@ class HostingOutcome:
     def setpoints(self) -> pd.DataFrame:
         """The setpoints behind each controlled figure. `at` is empty for the export limits."""
         figures, names, parts = self._figures.get("controlled_"), [], []
+        steps = [np.zeros(0, int)]
         if figures:
             places = [*(site.name for site in self._sites), ""]
             for name, figure in zip(
@@ -79,9 +97,12 @@ class HostingOutcome:
                 if figure.setpoints is not None:
                     names += [name] * len(figure.setpoints)
                     parts.append(figure.setpoints)
+                    steps += [] if figure.setpoint_steps is None else [figure.setpoint_steps]
         empty = Setpoints.of(np.zeros(0, object), np.zeros(0, int), np.zeros(0, complex), {})
         table = Setpoints.join([empty, *parts]).to_frame()
         table.insert(0, "at", pd.array(names, dtype="str"))
+        if self._period:
+            table.insert(1, "step", np.concatenate(steps) + 1)
         return table
 
     def script(self, at: str | None = None, *, controlled: bool = False) -> str:
@@ -123,6 +144,7 @@ class HostingOutcome:
             "buses": len(self._sites),
             "controlled": None,
             **ways,
+            **(self._period.summary() if self._period else {"period": None, "envelopes": None}),
             "before": brief(self.before),
             "notes": list(self.notes),
             "options": self._study.model_dump(mode="json"),

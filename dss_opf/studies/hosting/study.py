@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.errors import InputError, listing
+from dss_opf.errors import listing
 from dss_opf.network.feeder import Feeder
 from dss_opf.opendss.run.new_pv import HostingCircuit, open_hosting_circuit
-from dss_opf.opendss.run.replay import open_replay
+from dss_opf.opendss.run.replay import Reading, open_replay
 from dss_opf.pipeline.snapshot import judge_before
 from dss_opf.pipeline.stages import Progress, Stages
 from dss_opf.problem.hosting import Host
-from dss_opf.problem.hosting_sites import Site, choose_sites
+from dss_opf.problem.hosting_sites import Site, sites_of
 from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.problem_notes import problem_notes
@@ -31,13 +31,7 @@ from dss_opf.verify.verdict import Validation
 def host_study(feeder: Feeder, study: HostingStudy, stages: Stages) -> HostingOutcome:
     """Each chosen bus alone and all of them at once, without control and then with it."""
     network, problem = feeder.network, build_problem(feeder.network, study)
-    for name, words in network.tripped:
-        raise InputError(f"{feeder.script.path}: {name} {words}", element=name)
-    sites = choose_sites(network, feeder.opendss_v_pu, study.at)
-    sharing = [site for site in sites if len(site.legs)]
-    if study.at is None:
-        served = set(network.devices.bus[network.devices.kind == "load"])
-        sharing = [site for site in sharing if site.bus in served] or sharing
+    sites, sharing = sites_of(feeder, study.at)
     with open_replay(feeder) as replay:
         start = replay.as_it_stands(list(problem.units.element))
     before, host = judge_before(problem, start), Host.of(network, study, start)
@@ -47,13 +41,10 @@ def host_study(feeder: Feeder, study: HostingStudy, stages: Stages) -> HostingOu
         with open_hosting_circuit(feeder) as circuit:
             found = _with_control(host, circuit, sharing, figures[""], stages)
         figures["controlled_"] = found
-    unset = problem_notes(problem, study)
-    standing = standing_notes(network, start.v_pu)
     notes = (
         *feeder_notes(feeder, study),
-        *standing,
-        *unset,
-        *_notes(study, before, sites, figures),
+        *_broken(study, before),
+        *study_notes(feeder, study, start, figures),
     )
     seconds = dict(stages.seconds)
     return HostingOutcome(before, notes, seconds, feeder, study, sites, sharing, figures)
@@ -135,9 +126,7 @@ def _shared(
     )
 
 
-def _notes(
-    study: HostingStudy, before: Validation, sites: list[Site], figures: dict[str, Capacities]
-) -> list[str]:
+def _broken(study: HostingStudy, before: Validation) -> list[str]:
     notes = []
     if before.violations:
         remedy = (
@@ -151,7 +140,19 @@ def _notes(
             f"As it stands the feeder breaks {count} limit{'s' * (count > 1)}. "
             f"{before.violations[0]} {remedy}"
         )
-    rows = list(zip(sites, *(each.alone.values() for each in figures.values()), strict=True))
+    return notes
+
+
+def study_notes(
+    feeder: Feeder, study: HostingStudy, before: Reading, figures: dict[str, Capacities]
+) -> list[str]:
+    """On the feeder in its state `before`, on the options and on the figures."""
+    network = feeder.network
+    notes = standing_notes(network, before.v_pu) if before.converged else []
+    notes += problem_notes(build_problem(network, study), study)
+    rows = list(
+        zip(figures[""].alone, *(each.alone.values() for each in figures.values()), strict=True)
+    )
     capped = [site.name for site, *found in rows if any(f.stop == CAP for f in found)]
     if capped:
         notes.append(f"No limit binds below the cap (--max-kw) at: {listing(capped)}.")

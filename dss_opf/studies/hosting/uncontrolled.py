@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.opendss.run.new_pv import HostingCircuit
+from dss_opf.opendss.run.new_pv import HostingCircuit, NewGenerator
+from dss_opf.opendss.run.replay import Reading
 from dss_opf.pipeline.stages import Progress
 from dss_opf.problem.hosting import Host
 from dss_opf.problem.hosting_sites import Site
@@ -21,7 +22,8 @@ from dss_opf.studies.hosting.capacity import (
     UNCONFIRMED,
     Capacity,
     Stop,
-    place,
+    loading,
+    new_pv,
     round_down,
 )
 from dss_opf.studies.hosting.worst_cases import worst_cases
@@ -81,30 +83,59 @@ def first_crossing(excess: Excess, start: ndarray, least: float) -> tuple[float,
             share = min(max(guess, low * (1 + 0.9 * PRECISION)), GROWTH * low, 1.0)
 
 
-class _Trials:
-    """OpenDSS's runs of one problem."""
+class Trials:
+    """OpenDSS's runs of one problem. Sites that take power `both_ways` are generators."""
 
     def __init__(
-        self, host: Host, circuit: HostingCircuit, sites: list[Site], most_kw: ndarray
+        self,
+        host: Host,
+        circuit: HostingCircuit,
+        sites: list[Site],
+        most_kw: ndarray,
+        *,
+        both_ways: bool = False,
     ) -> None:
         self.problem: Problem = host.problem(sites, most_kw, controlled=False)
         self.circuit, limits = circuit, self.problem.limits
         self.start = limits.excess(limits.values(host.before))
-        place(circuit, host.network, sites)
+        self._last: Reading | None = None
+        systems = [new_pv(host.network, site) for site in sites]
+        circuit.place([NewGenerator.like(pv) for pv in systems] if both_ways else systems)
+
+    @property
+    def already_broken(self) -> Stop | None:
+        """The limit that is furthest broken while the sites are idle, if any is."""
+        if not (self.start > TOLERANCE).any():
+            return None
+        return Stop.at(self.problem, int(self.start.argmax()), already_broken=True)
+
+    @property
+    def loading(self) -> float:
+        """Of the most loaded branch, in the last run."""
+        assert self._last
+        return loading(self.problem.network, self._last)
 
     def excess(self, kw: ndarray) -> ndarray | None:
-        reading = self.circuit.run(self.problem.setpoints(kw + 0j, {}))
+        """Each limit's excess at these powers, or None where OpenDSS finds no solution."""
+        self._last = reading = self.circuit.run(self.problem.setpoints(kw + 0j, {}))
         if not reading.converged:
             return None
         return self.problem.limits.excess(self.problem.limits.values(reading))
 
     def holds(self, kw: ndarray) -> bool:
+        """Whether every limit does."""
         excess = self.excess(kw)
         return excess is not None and bool((excess <= np.clip(self.start, 0, TOLERANCE)).all())
 
+    def confirms(self, kw: ndarray) -> bool:
+        """Whether the validator passes it too."""
+        if not self.holds(kw) or not self._last:
+            return False
+        return judge(self.problem, self.problem.setpoints(kw + 0j, {}), self._last, None).passed
+
     def figure(self, kw: ndarray, stop: Stop | int) -> Capacity:
         """The figure `kw`, if the validator passes it; otherwise none, and why."""
-        problem, worst = self.problem, int(self.start.argmax()) if len(self.start) else 0
+        problem = self.problem
         stop = stop if isinstance(stop, Stop) else Stop.at(problem, stop)
         if kw.any():
             setpoints = problem.setpoints(kw + 0j, {})
@@ -115,22 +146,23 @@ class _Trials:
                 )
                 return replace(found, stop=stop)
             stop = UNCONFIRMED
-        if (self.start > TOLERANCE).any():
-            stop = Stop.at(problem, worst, already_broken=True)
-        return Capacity.nothing(len(kw), stop)
+        return Capacity.nothing(len(kw), self.already_broken or stop)
 
 
 def alone(host: Host, circuit: HostingCircuit, site: Site, cap_kw: float) -> Capacity:
     """The most PV at unity power factor that one site can take."""
     most_kw = np.array([cap_kw])
-    trials = _Trials(host, circuit, [site], most_kw)
+    trials = Trials(host, circuit, [site], most_kw)
     share, stop = first_crossing(
         lambda share: trials.excess(share * most_kw), trials.start, LEAST_KW / cap_kw
     )
     kw = most_kw if share >= 1 else round_down(share * most_kw)
     # A load's model can jump, and OpenDSS can miss one solution among many that it finds.
-    while 0 < kw[0] < cap_kw and trials.holds(np.minimum(MORE * kw, most_kw)):
-        kw = np.minimum(MORE * kw, most_kw)
+    while 0 < kw[0] < cap_kw and trials.holds(more := np.minimum(MORE * kw, most_kw)):
+        more = most_kw if more[0] >= cap_kw else round_down(more)
+        if more[0] <= kw[0] or not trials.holds(more):
+            break
+        kw = more
     return trials.figure(kw, CAP if kw[0] >= cap_kw else stop)
 
 
@@ -138,8 +170,8 @@ def together(
     host: Host, circuit: HostingCircuit, progress: Progress, sites: list[Site], most_kw: ndarray
 ) -> Capacity:
     """The largest share of `most_kw` that holds whichever of the sites export."""
-    trials = _Trials(host, circuit, sites, most_kw)
-    if (trials.start > TOLERANCE).any():
+    trials = Trials(host, circuit, sites, most_kw)
+    if trials.already_broken:
         return trials.figure(0 * most_kw, CAP)
     model = Model.of(trials.problem)
     kw, cases = most_kw, np.ones((1, len(sites)))

@@ -1,4 +1,4 @@
-"""Run independent blocks on Dask. Workers get the job and return parts, so they share no disk."""
+"""Run independent tasks on Dask. Workers get the job and return parts, so they share no disk."""
 
 from __future__ import annotations
 
@@ -8,19 +8,25 @@ import pickle
 import secrets
 import tempfile
 import threading
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from importlib.metadata import version
-from itertools import islice
-from typing import Any
+from itertools import count, islice
+from typing import Any, TypeVar
 
 from dss_opf.errors import InputError
 from dss_opf.pipeline.plan import State
 from dss_opf.pipeline.stages import one_thread
+from dss_opf.problem.series import SeriesStudy
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.parts import Part
 from dss_opf.studies.series.runner import Runner
+
+Value = TypeVar("Value")
+# Runs tasks, and gives their results as they are finished.
+Cluster = Callable[[Iterable[Callable[[Any], Value]]], Iterator[Value]]
 
 LOOPBACK = "127.0.0.1"
 # A running scheduler answers at once, so a wrong address fails soon. Workers may still be starting.
@@ -42,27 +48,39 @@ _LOCAL_SETTINGS = {
 _worker = threading.local()
 
 
-def run_block(token: str, job: bytes, steps: range, state: State) -> list[Part]:
-    """On a worker: run some steps. Each thread keeps its circuits while the job stays the same."""
+def run_task(token: str, opener: bytes, task: bytes) -> Any:
+    """On a worker: run a task. Each thread keeps its circuits while the job stays the same."""
     runner, known = getattr(_worker, "held", (None, None))
     _worker.held = None, None
     if known != token:
         if runner:
             runner.close()
         one_thread()
-        runner = Runner(pickle.loads(job))
+        runner = pickle.loads(opener)()
     assert runner
     try:
-        parts = list(runner.run(steps, state, lambda: None))
+        result = pickle.loads(task)(runner)
     except BaseException:
         runner.close()
         raise
     _worker.held = runner, token
-    return parts
+    return result
+
+
+def _block(steps: range, state: State, runner: Runner) -> list[Part]:
+    return list(runner.run(steps, state, lambda: None))
 
 
 def run_on_cluster(job: Job, blocks: Iterator[tuple[range, State]]) -> Generator[Part]:
-    """The parts of all the blocks, as they are finished."""
+    """The parts of all the blocks of a series, as they are finished."""
+    with open_cluster(job.study, partial(Runner, job)) as cluster:
+        for parts in cluster(partial(_block, steps, state) for steps, state in blocks):
+            yield from parts
+
+
+@contextmanager
+def open_cluster(study: SeriesStudy, opener: Callable[[], Any]) -> Iterator[Cluster[Any]]:
+    """The study's workers. Each hands its tasks what `opener` gave it, and closes that later."""
     try:
         import distributed
     except ImportError:
@@ -71,22 +89,18 @@ def run_on_cluster(job: Job, blocks: Iterator[tuple[range, State]]) -> Generator
         ) from None
     from distributed.comm import CommClosedError
 
-    with _client(job) as client:
-        # As a task's result, not as scattered data, the job outlasts the worker that holds it.
-        token = secrets.token_hex(8)
-        shared = client.submit(bytes, pickle.dumps(job), key=f"dss-opf-job-{token}")
-        running = distributed.as_completed(loop=client.loop)
+    def results(tasks: Iterable[Callable[[Any], Value]]) -> Iterator[Value]:
+        running, left = distributed.as_completed(loop=client.loop), iter(tasks)
         try:
             while True:
-                threads = max(sum(client.nthreads().values()), job.study.workers)
-                for steps, state in islice(
-                    blocks, max(BLOCKS_AHEAD * threads - running.count(), 0)
-                ):
-                    key = f"dss-opf-steps-{token}-{steps.start}"
-                    running.add(client.submit(run_block, token, shared, steps, state, key=key))
+                threads = max(sum(client.nthreads().values()), study.workers)
+                for task in islice(left, max(BLOCKS_AHEAD * threads - running.count(), 0)):
+                    key = f"dss-opf-steps-{token}-{(number := next(numbers))}"
+                    given = token, shared, pickle.dumps(task)
+                    running.add(client.submit(run_task, *given, key=key, priority=-number))
                 if running.is_empty():
                     return
-                yield from next(running).result()
+                yield next(running).result()
         except distributed.KilledWorker:
             raise InputError(
                 "The workers died again and again, for want of memory or by a crash of OpenDSS, "
@@ -95,13 +109,19 @@ def run_on_cluster(job: Job, blocks: Iterator[tuple[range, State]]) -> Generator
         except (CancelledError, CommClosedError, OSError):
             raise InputError(f"The connection to the scheduler was lost. {_RESUME}") from None
 
+    with _client(study) as client:
+        # As a task's result, not as scattered data, the job outlasts the worker that holds it.
+        token, numbers = secrets.token_hex(8), count()
+        shared = client.submit(bytes, pickle.dumps(opener), key=f"dss-opf-job-{token}")
+        yield results
+
 
 @contextmanager
-def _client(job: Job) -> Iterator[Any]:
+def _client(study: SeriesStudy) -> Iterator[Any]:
     import dask
     import distributed
 
-    address = job.study.scheduler
+    address = study.scheduler
     with ExitStack() as stack:
         if address is None:
             scratch = tempfile.TemporaryDirectory(prefix="dss-opf-", ignore_cleanup_errors=True)
@@ -109,7 +129,7 @@ def _client(job: Job) -> Iterator[Any]:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS, temporary_directory=folder))
             stack.callback(_restore_environment, dict(os.environ))
             cluster = distributed.LocalCluster(
-                n_workers=job.study.workers,
+                n_workers=study.workers,
                 threads_per_worker=1,
                 processes=True,
                 host=LOOPBACK,
