@@ -12,11 +12,14 @@ import numpy as np
 from dss_opf.errors import InputError, NoPowerFlow
 from dss_opf.pipeline.plan import Plan
 from dss_opf.pipeline.relaxed import solve_relaxed
+from dss_opf.pipeline.two_prices import at_two_prices, solve_two_prices
 from dss_opf.problem.coupling.base import Coupling
 from dss_opf.problem.problem_notes import narrowing
 from dss_opf.problem.study import Study
-from dss_opf.solvers.bound import prove, prove_infeasible
+from dss_opf.solvers.bound import prove_infeasible
+from dss_opf.solvers.bound.kinks import prove_kinked
 from dss_opf.solvers.bound.settings import few_settings, try_other_settings
+from dss_opf.solvers.continuous.repricing import revalued, with_objective
 from dss_opf.solvers.jumps import holds
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
@@ -51,6 +54,8 @@ def proved(
     plan: Plan, study: Study, effort: ProofEffort, couplings: Sequence[Coupling] = ()
 ) -> Plan:
     """The plan with its proof. Better setpoints that are found on the way are taken."""
+    if not any(len(each.units) or each.on_source for each in couplings):
+        plan = at_two_prices(plan, effort.other_settings)
     if reason := no_proof(study):
         return replace(plan, proof=Proof(reason=reason))
     try:
@@ -68,7 +73,7 @@ def _proved(plan: Plan, study: Study, effort: ProofEffort, couplings: Sequence[C
     repeated = effort.steps if count > SETTINGS_AT_EVERY_STEP else 1
     if count > 1 and may_improve and few_settings(model, repeated):
         first = plan.optimum or plan.solved[1]
-        best, found = try_other_settings(model, first, study.gap)
+        best, found = try_other_settings(model, first, study.gap, solve_two_prices)
         others = np.nan if found is None else found
         if best is not first and holds(model, best):
             plan, others = Plan.of(model, best), np.minimum(own, others)
@@ -99,14 +104,19 @@ def _at_positions(
     value = solution.point.objective
     if not model.scale_kva.any():
         return value, ""  # There is nothing to choose.
-    found = prove(model, solution, study.gap, value - effort.good_enough * abs(value))
+    found = prove_kinked(
+        model, solution, plan.prices, study.gap, value - effort.good_enough * abs(value)
+    )
     return (np.nan if found.value is None else found.value), found.reason
 
 
 def _priced(
     model: Model, solution: Solution, plan: Plan, couplings: Sequence[Coupling]
 ) -> tuple[Model, Solution]:
-    """The step with the couplings' prices in its objective."""
+    """The step with the couplings' prices in its objective, and without what they cost."""
+    if model.problem.objective.battery_losses:
+        model = with_objective(model, replace(model.problem.objective, battery_losses=None))
+        solution = revalued(model, solution)
     per_kw, per_source_kw, point = np.zeros(len(plan.kva)), 0.0, solution.point
     for coupling in couplings:
         if (prices := plan.prices.get(coupling.name)) is not None:
@@ -130,7 +140,8 @@ def _with_relaxation(plan: Plan, study: Study, bound: float) -> tuple[Plan, floa
     if found.own is None or found.polished is None:
         return plan, bound
     theirs = Plan.of(model, found.polished)
-    bounds = [bound, _at_positions(theirs, study, ProofEffort())[0], prove(model, found.own).value]
+    own = prove_kinked(model, found.own, {}).value
+    bounds = [bound, _at_positions(theirs, study, ProofEffort())[0], own]
     ceiling = ours.point.objective - 1e-6 * abs(ours.point.objective) if plan.feasible else np.inf
     if found.polished.point.objective < ceiling and holds(model, found.polished):
         plan = theirs

@@ -10,12 +10,18 @@ from numpy import ndarray
 
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.network.feeder import Network
+from dss_opf.network.storage import Batteries
 from dss_opf.problem.controls import Units
 from dss_opf.problem.study import Study
 
 # The paper's weight on the substation's deviation, and our target for it (it gives none).
 SOURCE_WEIGHT = 4.0
 SOURCE_SHARE = 0.8
+# Among a plan's prices: what its marginal kW costs beyond the price of imports.
+EXPORTS = "exports"
+# Where imports or exports are free, the solvers charge this share of the other price, so that they
+# waste nothing there.
+TIE_BREAK = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +34,7 @@ class Terms:
     centre: ndarray
     slope: ndarray
     weight: ndarray
+    below: float = 0.0  # added to the slope of a kW that is below its centre
 
     @classmethod
     def zero(cls, count: int) -> Terms:
@@ -37,30 +44,80 @@ class Terms:
     def _offset(self, kva: ndarray | complex) -> ndarray:
         return np.array(kva, complex, ndmin=1).view(float).reshape(-1, 2) - self.centre
 
+    def _slope(self, offset: ndarray) -> ndarray:
+        return self.slope + (offset < 0) * [self.below, 0.0] if self.below else self.slope
+
     def value(self, kva: ndarray | complex) -> float:
         """The sum of the terms."""
         offset = self._offset(kva)
-        return float(((self.slope + self.weight * offset) * offset).sum())
+        return float(((self._slope(offset) + self.weight * offset) * offset).sum())
 
     def gradient(self, kva: ndarray | complex) -> ndarray:
         """d/dkW + j d/dkvar, for each power."""
-        return (self.slope + 2 * self.weight * self._offset(kva)).view(complex).ravel()
+        offset = self._offset(kva)
+        return (self._slope(offset) + 2 * self.weight * offset).view(complex).ravel()
+
+
+def lost_kw(batteries: Batteries, kw: ndarray) -> ndarray:
+    """What each battery loses in charging, discharging and idling."""
+    return -kw - batteries.gain_kw(kw)
+
+
+@dataclass(frozen=True, eq=False)
+class BatteryLosses:
+    """The batteries whose own losses an objective counts."""
+
+    batteries: Batteries
+    unit: ndarray  # each one's row among the units
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The one form that every solver, the bound and the validator take."""
+    """The one form that every solver, the bound and the validator take.
+
+    It may have two kinks: `source.below` and `battery_losses`. Only the horizon's program takes
+    them exactly; the other solvers follow the slope on the side where they stand.
+    """
 
     unit: str
     losses: float  # per kW lost in the branches
     source: Terms  # on the power that all sources deliver together
     units: Terms  # on the setpoints
     constant: float = 0.0
+    battery_losses: BatteryLosses | None = None
 
     def value(self, losses_kw: float, source_kva: complex, setpoints_kva: ndarray) -> float:
         """The objective of one state."""
         network = self.losses * losses_kw + self.source.value(source_kva)
-        return network + self.units.value(setpoints_kva) + self.constant
+        return network + self.of_setpoints(setpoints_kva) + self.constant
+
+    def of_setpoints(self, kva: ndarray) -> float:
+        """The part that follows from the setpoints alone."""
+        if (own := self.battery_losses) is None:
+            return self.units.value(kva)
+        return self.units.value(kva) + float(lost_kw(own.batteries, kva.real[own.unit]).sum())
+
+    @property
+    def prices(self) -> tuple[float, float]:
+        """Of a kW that the sources deliver, and of one that they take back."""
+        price = float(self.source.slope[0, 0])
+        return price, price + self.source.below
+
+    @property
+    def guiding_prices(self) -> tuple[float, float]:
+        """The same, with the tie-break."""
+        buy, sell = self.prices
+        return buy or TIE_BREAK * abs(sell), sell or TIE_BREAK * abs(buy)
+
+    def at_price(self, price: float) -> Objective:
+        """The objective with one price for imports and exports."""
+        slope = np.array([[price, self.source.slope[0, 1]]])
+        return replace(self, source=replace(self.source, slope=slope, below=0.0))
+
+    def at_kink(self, exports_price: ndarray) -> Objective:
+        """The same, at the price between the two to which a plan's price for `EXPORTS` leads."""
+        buy, sell = self.prices
+        return self.at_price(np.clip(buy + exports_price[0], min(buy, sell), max(buy, sell)))
 
 
 def _curtailment(network: Network, units: Units, price: ndarray | float) -> Terms:
@@ -92,7 +149,8 @@ def imported(network: Network, units: Units, study: Study) -> Objective:
 
 def cost(network: Network, units: Units, study: Study) -> Objective:
     """Energy bought or sold at the source, generation, curtailed PV and shed load."""
-    source = replace(Terms.zero(1), slope=np.array([[study.price, 0.0]]))
+    extra = 0.0 if study.export_price is None else study.export_price - study.price
+    source = replace(Terms.zero(1), slope=np.array([[study.price, 0.0]]), below=extra)
     terms = _curtailment(network, units, units.cost)
     generator, load = units.kind == "generator", units.kind == "load"
     terms.slope[generator, 0] = units.cost[generator]
@@ -127,6 +185,7 @@ def tracking(network: Network, units: Units, study: Study) -> Objective:
 OBJECTIVES: dict[str, Callable[[Network, Units, Study], Objective]] = {
     "losses": losses,
     "import": imported,
+    "peak": imported,  # of one instant; a series couples its steps by the highest
     "cost": cost,
     "tracking": tracking,
 }

@@ -17,6 +17,9 @@ from dss_opf.tables.table import Table, header_key
 from dss_opf.tables.time_columns import TimeColumns, find_time_columns
 
 _NAMED = ("price_per_kwh", "price")
+# The header of a column of export prices, whatever unit follows it.
+_EXPORT = re.compile(r"\W*export[\W_]*price", re.IGNORECASE)
+_LIKE_EXPORT = re.compile(r"export|feed.?in|sell", re.IGNORECASE)
 _PRICE = re.compile(r"pri[cjxs]|preis|precio|prezzo|lb?mp|rrp|tarif|rate|cost|(/|per)\W?[km]wh")
 _OTHER_QUANTITY = re.compile(
     r"volume|demand|load|quantity|temp|^pvsystem\.|^generator\.|^storage\.|[(\[][kmg]?wh?[)\]]"
@@ -37,7 +40,7 @@ _HIGHEST_TYPICAL, _HIGHEST, _LOWEST_PEAK = 5.0, 50.0, 0.002
 
 
 def read_prices(study: SeriesStudy) -> TimeTable | None:
-    """The study's prices for a kWh, in the one column `price`."""
+    """The study's prices for a kWh, in the columns `price` and `export_price`, or in either."""
     if study.prices is None:
         return None
     table = read_rows(study.prices, (*_NAMED, "rrp"), study)
@@ -46,18 +49,63 @@ def read_prices(study: SeriesStudy) -> TimeTable | None:
         if wanted := market.rows.get(header_key(column)):
             table = choice.rows_with(table, wanted, [column]) or table
     others = [name for name in table.columns if name not in times.every]
-    table, column = _choose(table, times, others, market, study)
-    table, timeline = in_order(table, times, [column], study, market)
-    table = _with_unit_in_header(table, column)
-    kwh, in_coins = _unit(table, column, market, study)
-    prices = table.numbers(column, required=True) / kwh
-    _note_implausible(table, column, np.abs(prices) / (100 if in_coins else 1), kwh, study)
+    table, chosen = _choose_both(table, times, others, market, study)
+    sources = tuple(chosen.values())
+    table, timeline = in_order(table, times, [*sources], study, market)
+    prices, stated = {}, {}
+    for name, column in chosen.items():
+        table = _with_unit_in_header(table, column)
+        kwh, in_coins = stated[name] = _unit(table, column, market, study)
+        prices[name] = table.numbers(column, required=True) / kwh
+        size = np.abs(prices[name]) / (100 if in_coins else 1)
+        _note_implausible(table, column, size, kwh, study)
+    if len(chosen) > 1:
+        _check_alike(table, sources, *stated.values())
     if not share_a_table(study):
         # A market's download has many columns that only describe its rows.
-        unused = [n for n in others if n != column and (not market.name or _is_price(table, n))]
-        remedy = f" The prices are '{table.labels[column]}'; --price-column chooses another."
+        unused = [n for n in others if n not in sources]
+        unused = [n for n in unused if not market.name or _is_price(table, n)]
+        remedy = f" The prices are '{table.labels[sources[0]]}'; --price-column chooses another."
+        if "export_price" not in chosen and any(map(_LIKE_EXPORT.search, unused)):
+            remedy += " What exports earn belongs in a column named export_price."
         note_unused(table, unused, remedy)
-    return TimeTable(table, timeline, {"price": prices}, sources=(column,))
+    return TimeTable(table, timeline, prices, sources=sources)
+
+
+def _choose_both(
+    table: Table, times: TimeColumns, others: list[str], market: Market, study: SeriesStudy
+) -> tuple[Table, dict[str, str]]:
+    """The rows of one zone, with their column for `price` and that for `export_price`."""
+    exports = [name for name in others if _EXPORT.match(table.labels[name])]
+    if study.price_column and exports:
+        asked = choice.choose_column(table, study.price_column, others, "--price-column")
+        exports = [name for name in exports if name != asked]
+    exports = [name for name in exports if header_key(name) == "exportprice"] or exports
+    if len(exports) > 1:
+        labels = choice.quoted([table.labels[name] for name in exports])
+        raise table.refusal(
+            f"has several columns that could be the export prices: {labels}. "
+            "Name the right one export_price."
+        )
+    rest = [name for name in others if name not in exports]
+    if exports and not rest:
+        message = f"has only export prices, so imports cost the --price, {study.price:g} a kWh."
+        table.notes.append(Caveat(table.about(message)))
+        return table, {"export_price": exports[0]}
+    table, column = _choose(table, times, rest, market, study)
+    return table, dict(zip(("price", "export_price"), [column, *exports], strict=False))
+
+
+def _check_alike(table: Table, columns: tuple[str, ...], *stated: tuple[ndarray, bool]) -> None:
+    """Refuse two columns in different money, or with a unit that only one of them states."""
+    (kwh, coins), (other_kwh, other_coins) = stated
+    labels = [table.labels[name] for name in columns]
+    unsaid = None in map(_kwh, labels) and np.any(kwh != other_kwh)
+    if coins != other_coins or unsaid:
+        raise table.refusal(
+            f"may have {choice.quoted(labels)} in different units. State the unit in both "
+            "headers, in the same money."
+        )
 
 
 def _is_price(table: Table, column: str) -> bool:
@@ -132,9 +180,7 @@ def _with_unit_in_header(table: Table, column: str) -> Table:
     )
 
 
-def _unit(
-    table: Table, column: str, market: Market, study: SeriesStudy
-) -> tuple[ndarray | float, bool]:
+def _unit(table: Table, column: str, market: Market, study: SeriesStudy) -> tuple[ndarray, bool]:
     """How many kWh each price is for, and whether it is in cents or the like."""
     label, of_rows = table.labels[column], units.unit_column(table)
     in_prose = {m for remark in table.remarks for m in _PER_IN_PROSE.findall(remark.lower())}
@@ -167,7 +213,7 @@ def _unit(
     if True in coins:
         table.notes.append(
             f"The prices in '{stated[0]}' are not converted: every cost, in the results and in "
-            "options such as --tap-cost, is in that same small unit of money."
+            "options such as --tap-cost or --export-price, is in that same small unit of money."
         )
     if {*kwh} - {None, 1.0}:
         table.notes.append(table.about(f"'{stated[0]}' is converted to a price per kWh."))

@@ -71,7 +71,7 @@ class Problem:
             (np.abs(terms.slope) + terms.weight * np.abs(terms.centre)).ravel()
             for terms in (objective.source, objective.units)
         ]
-        prices = np.append(np.concatenate(slopes), abs(objective.losses))
+        prices = np.append(np.concatenate(slopes), np.abs([objective.losses, objective.prices[1]]))
         return prices[prices > 0] if prices.any() else np.ones(1)
 
     @cached_property
@@ -117,8 +117,8 @@ class Problem:
     def without_controls(self) -> Problem:
         """The feeder as it stands, with nothing to move and the objective that it has there."""
         units, objective = self.units, self.objective
-        constant = objective.constant + objective.units.value(units.kw + 1j * units.kvar)
-        objective = replace(objective, units=Terms.zero(0), constant=constant)
+        constant = objective.constant + objective.of_setpoints(units.kw + 1j * units.kvar)
+        objective = replace(objective, units=Terms.zero(0), constant=constant, battery_losses=None)
         return replace(self, units=units.take(np.zeros(0, int)), integers=(), objective=objective)
 
     def setpoints(self, kva: ndarray, positions: Mapping[str, int]) -> Setpoints:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from dss_opf.problem.coupling import COUPLINGS
-from dss_opf.problem.coupling.peak import PeakOptions
 from dss_opf.problem.options import Lower, combined, option
 from dss_opf.problem.study import (
     CONTROL_HELP,
@@ -102,11 +101,12 @@ TableSource = Annotated[
 
 if TYPE_CHECKING:
     # Only a coupling's own file reads its options, but for these.
+    from dss_opf.problem.coupling.peak import PeakOptions
     from dss_opf.problem.coupling.stored_energy import EnergyOptions
 
     class _CouplingOptions(PeakOptions, EnergyOptions): ...
 else:
-    _CouplingOptions = combined("_CouplingOptions", (*(c.options for c in COUPLINGS), PeakOptions))
+    _CouplingOptions = combined("_CouplingOptions", (coupling.options for coupling in COUPLINGS))
 
 
 class SeriesStudy(_CouplingOptions, Study):

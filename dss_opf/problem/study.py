@@ -120,7 +120,10 @@ class Study(_LimitOptions, _ControlOptions):
     )
 
     objective: Annotated[str, Lower] = option(
-        "losses", "WORD", "losses (with curtailed PV), import, cost or tracking.", "hosting"
+        "losses",
+        "WORD",
+        "losses (with curtailed PV), import, peak (the highest import), cost or tracking.",
+        "hosting",
     )
     price: float = option(1.0, "MONEY", "For cost: the price of a kWh at the source.", "hosting")
     export_price: float | None = option(

@@ -45,7 +45,7 @@ def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
     moved = {control_of(name) for name in (*problem.units.element, *problem.discrete_elements)}
     cost, relaxed = study.objective == "cost", study.method in ("bfm", "bim")
     if isinstance(study, HostingStudy):
-        objective = "objective price curtailment_cost target_kw target_kvar gap solver"
+        objective = "objective price export_price curtailment_cost target_kw target_kvar gap solver"
         yield objective, False, "in solve and series: hosting maximises the new PV"
         period = "steps step profiles profile_columns start workers scheduler"
         yield period, study.period, "on a period, which --period or --steps asks for"
@@ -56,12 +56,13 @@ def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
             "on several buses",
         )
     if isinstance(study, SeriesStudy):
-        yield from _series_rules(study, moved)
+        yield from _series_rules(study, moved, "storage" in problem.network.devices.kind)
     elif isinstance(study, HostingStudy) and study.period:
         yield "decimal dates", study.as_series().profiles is not None, "on --profiles"
     else:
         yield "dates", False, "on the tables of a series"
         yield "mode", study.hour is not None, "with --hour"
+        yield "export_price", cost, "with --objective cost"
     has_pv = "pvsystem" in problem.network.devices.kind
     yield "max_loading", study.ratings != "off", "with --ratings"
     yield "price curtailment_cost", cost, "with --objective cost"
@@ -81,13 +82,18 @@ def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
     yield "solver", may_relax, "on a relaxation, which this study does not solve"
 
 
-def _series_rules(study: SeriesStudy, moved: set[str]) -> Iterator[Rule]:
+def _series_rules(study: SeriesStudy, moved: set[str], has_batteries: bool) -> Iterator[Rule]:
     for kind in DISCRETE:
         yield " ".join(option_names(kind)), kind.control in moved, f"on controlled {kind.control}"
     yield "battery_end", "storage" in moved, "on controlled batteries"
     counted = any(kind.control in moved and is_counted(study, kind) for kind in DISCRETE)
-    ahead = counted or "storage" in moved
-    yield "horizon advance", ahead, "where batteries or counted operations tie the steps together"
+    cost = study.objective == "cost"
+    peaks = study.objective == "peak" or bool(cost and study.demand_charge)
+    ahead = counted or peaks or "storage" in moved
+    ties = "batteries, a peak or counted operations"
+    yield "horizon advance", ahead, f"where {ties} tie the steps together"
+    yield "count_battery_losses", study.objective == "losses", "with --objective losses"
+    yield "count_battery_losses", has_batteries, "on batteries, and the feeder has none"
+    yield "export_price", cost or study.prices is not None, "with --objective cost or --prices"
     tables = study.prices is not None or study.profiles is not None
     yield "repeat_tables decimal dates", tables, "on --prices or --profiles"
-    yield "price", study.prices is None, "without --prices"

@@ -14,7 +14,9 @@ from dss_opf.network.feeder import Feeder
 from dss_opf.notes import caveats
 from dss_opf.opendss.run.replay import Reading
 from dss_opf.pipeline.plan import Trial
+from dss_opf.problem.objectives import EXPORTS
 from dss_opf.problem.study import Study
+from dss_opf.solvers.continuous.repricing import with_objective
 from dss_opf.solvers.prices import nodal_prices
 from dss_opf.studies import tables
 from dss_opf.verify.status import Standing
@@ -112,7 +114,12 @@ class Outcome(Standing):
         """
         network, plan = self.feeder.network, self._trial.plan
         pairs = network.bus_pairs.take(np.full(len(network.bus_pairs), plan.feasible))
-        price = nodal_prices(*plan.solved, pairs)
+        model, solution = plan.solved
+        if EXPORTS in plan.prices:
+            # With neither import nor export, a kW is worth something between their prices.
+            objective = model.problem.objective
+            model = with_objective(model, objective.at_kink(plan.prices[EXPORTS]))
+        price = nodal_prices(model, solution, pairs)
         number = np.append(network.nodes.number, 0)
         return pd.DataFrame(
             {

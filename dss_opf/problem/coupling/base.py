@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-from dss_opf.lazy import np
+from dss_opf.lazy import np, sparse
 from dss_opf.problem.options import Options
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ class Timespan(NamedTuple):
     steps: int
     hours: float  # that each lasts
     batteries: Batteries  # those that get setpoints
+    month: ndarray  # of each step, from 0
 
     def day(self, step: int | ndarray) -> ndarray:
         """The day, from 0, in which a step begins."""
@@ -55,9 +56,24 @@ class LinearRows(NamedTuple):
     by_own: Sparse | None = None
     own_cost: ndarray | float = 0.0
 
+    @property
+    def own(self) -> Sparse:
+        """`by_own`, with no columns if there are no such variables."""
+        return sparse.csr_array((len(self.limit), 0)) if self.by_own is None else self.by_own
+
+    @property
+    def own_costs(self) -> ndarray:
+        """The cost of each of them."""
+        return np.zeros(self.own.shape[1]) + self.own_cost
+
 
 class Window(ABC):
     """A coupling over the steps of one plan. `kw` holds its powers, with a row for each step."""
+
+    # A further cost for each kW at the sources, at every step, which `rows` and `cost` leave out.
+    source_price: float = 0.0
+    # The most that `cost` charges for one kW at the sources, where that dwarfs the steps' prices.
+    highest_price: float = 0.0
 
     @property
     def curved(self) -> bool:
@@ -95,13 +111,28 @@ class MoveLimits(NamedTuple):
     spare: ndarray | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Coupling(ABC):
-    """Something that ties the steps of one series together."""
+class Powers:
+    """The real powers that a window is about."""
 
     name: ClassVar[str]
-    options: ClassVar[type[Options]] = Options
     on_source: ClassVar[bool] = False  # whether the sources' kW is the last of its powers
+
+    @property
+    def units(self) -> ndarray:
+        """The units whose kW it ties."""
+        return np.zeros(0, int)
+
+    def powers(self, kva: ndarray, source_kw: ndarray | float) -> ndarray:
+        """Its powers, from the setpoints and the sources' kW of one step or of several."""
+        kw = kva.real[..., self.units]
+        return np.append(kw, np.asarray(source_kw)[..., None], axis=-1) if self.on_source else kw
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling(Powers, ABC):
+    """Something that ties the steps of one series together."""
+
+    options: ClassVar[type[Options]] = Options
 
     span: Timespan
 
@@ -111,24 +142,14 @@ class Coupling(ABC):
         """The coupling, if the study has it."""
 
     @property
-    def units(self) -> ndarray:
-        """The units whose kW it ties."""
-        return np.zeros(0, int)
-
-    @property
     def resting_kw(self) -> ndarray:
-        """Where those stay while the steps are solved apart."""
+        """Where its units stay while the steps are solved apart."""
         return np.zeros(0)
 
     @property
     def carries(self) -> bool:
         """Whether a plan needs the state that the one before it left."""
         return True
-
-    def powers(self, kva: ndarray, source_kw: ndarray | float) -> ndarray:
-        """Its powers, from the setpoints and the sources' kW of one step or of several."""
-        kw = kva.real[..., self.units]
-        return np.append(kw, np.asarray(source_kw)[..., None], axis=-1) if self.on_source else kw
 
     @abstractmethod
     def start(self) -> ndarray:

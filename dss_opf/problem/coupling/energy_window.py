@@ -16,6 +16,7 @@ from scipy import sparse
 
 from dss_opf.network.storage import MARGIN, Batteries
 from dss_opf.problem.coupling.base import LinearRows, Window
+from dss_opf.problem.objectives import lost_kw
 
 # OpenDSS lifts a battery to its reserve if it loses anything below it, even by rounding. So it
 # charges by at least this share of its kVA there, and may end this share of its size fuller.
@@ -35,6 +36,7 @@ class EnergyWindow(Window):
     end: str  # the study's `battery_end`
     # The step from which each battery that starts below its reserve has reached it.
     replenished: ndarray | float = np.inf
+    counts_losses: bool = False  # whether what the batteries lose is its cost
     # Where the second account follows the line for charging, once there is such an account.
     _charging: ndarray | None = field(default=None, init=False)
     _restarted: bool = field(default=False, init=False)
@@ -63,6 +65,9 @@ class EnergyWindow(Window):
         (floor, ceiling), stored = self.bounds_kwh(len(kw)), self.stored_kwh(kw)
         outside_kwh = np.maximum(floor - stored, stored - ceiling)
         return float((outside_kwh / self.batteries.rated_kwh).max())
+
+    def cost(self, kw: ndarray) -> float:
+        return float(lost_kw(self.batteries, kw).sum()) if self.counts_losses else 0.0
 
     def admits(self, kw: ndarray) -> bool:
         # Well inside the margin that the bounds keep from OpenDSS's own.
@@ -116,11 +121,11 @@ class EnergyWindow(Window):
         """
         batteries, away = self.batteries, kw - self.batteries.holding_kw
         slopes = np.array(batteries.slopes(kw))
-        lost_kw, nudge = slopes * away, 1e-6 * batteries.kva
+        spent_kw, nudge = slopes * away, 1e-6 * batteries.kva
         if self.curved:
             tangent = (batteries.gain_kw(kw - nudge) - batteries.gain_kw(kw + nudge)) / (2 * nudge)
             slopes = np.where([away < -nudge, away > nudge], tangent, slopes)
-        return self.hours * lost_kw, self.hours * slopes
+        return self.hours * spent_kw, self.hours * slopes
 
     def _rows(self, kw: ndarray) -> LinearRows:
         """Over the changes of kW and the accounts of energy, which are shares of the size."""
@@ -141,4 +146,17 @@ class EnergyWindow(Window):
             accounts = sparse.block_array(
                 [[rise, None], [rise, None], [-every, None], [None, every], [None, -rise]]
             )
-        return LinearRows(sparse.vstack(power, format="csr"), np.concatenate(limit), accounts)
+        rows = LinearRows(sparse.vstack(power, format="csr"), np.concatenate(limit), accounts)
+        return self._with_losses(rows, kw.size) if self.counts_losses else rows
+
+    def _with_losses(self, rows: LinearRows, entries: int) -> LinearRows:
+        """They are what is drawn, which is one more variable, less what the first account ends
+        with. So energy that it throws away is counted, too."""
+        size_kw, own_cost = self.batteries.kva.sum(), rows.own_costs
+        own_cost[entries - len(self.batteries) : entries] = -self.batteries.rated_kwh / self.hours
+        return LinearRows(
+            sparse.vstack([rows.by_kw, np.full((1, entries), -1 / size_kw)], format="csr"),
+            np.append(rows.limit, 0.0),
+            sparse.block_diag([rows.own, -sparse.eye_array(1)]),
+            np.append(own_cost, size_kw),
+        )

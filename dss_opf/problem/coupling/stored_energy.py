@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from dss_opf.lazy import np, sparse
 from dss_opf.problem.coupling.base import Coupling, Timespan, Transition
@@ -31,6 +31,11 @@ class EnergyOptions(Options):
     count_battery_losses: bool = option(
         False, "", "For losses: count what the batteries themselves lose, too."
     )
+
+
+def counts_losses(study: Any) -> bool:
+    """Whether a study's objective counts what the batteries lose."""
+    return study.count_battery_losses and study.objective == "losses"
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,13 +108,17 @@ class StoredEnergy(Coupling):
         return [fault("end_energy", n, words.format(a, b), a, b) for n, a, b, bad in rows if bad]
 
     def dual_term(self, prices: ndarray, kw_range: ndarray, steps: DataFrame) -> float | str:
-        """Less the most that the batteries could earn at these prices."""
+        """Less the most that the batteries could earn at these prices.
+
+        Where their losses count, the steps' bounds leave those out, and they are taken off here.
+        """
         batteries, hours, end = self.span.batteries, self.span.hours, self.span.study.battery_end
         if any(curve is not None for curve in batteries.curve):
             return "the proof does not cover a battery's EffCurve"
         # The gain is straight between these three powers, so the extremes lie among them.
         corners_kw = np.vstack([kw_range, np.clip(batteries.holding_kw, *kw_range)])
         gains_kwh = hours * batteries.gain_kw(corners_kw)
+        lost_kwh = (-hours * corners_kw - gains_kwh) * counts_losses(self.span.study)
         total = 0.0
         for row, start in enumerate(batteries.stored_kwh):
             floor = np.full(len(prices), min(batteries.reserve_kwh[row], start))
@@ -118,7 +127,7 @@ class StoredEnergy(Coupling):
                 floor[-1] = start
             if end == "same":
                 ceiling[-1] = start
-            earned = hours * np.outer(prices[:, row], corners_kw[:, row])
+            earned = hours * np.outer(prices[:, row], corners_kw[:, row]) - lost_kwh[:, row]
             worth = _worth_of_energy(earned, gains_kwh[:, row], start, floor, ceiling)
             # Whatever a stored kWh is taken to be worth, this is at least what any schedule earns.
             rise = np.append(worth[1:], 0.0) - worth

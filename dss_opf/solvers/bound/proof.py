@@ -21,6 +21,7 @@ from dss_opf.solvers.bound.multipliers import (
     stiffened,
     tau_choices,
 )
+from dss_opf.solvers.continuous.repricing import revalued
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point, Solution
 
@@ -66,6 +67,7 @@ def prove(
     No bound above `ceiling` is sought, which makes one near it easier to reach.
     """
     model, point = model.at(solution.positions), solution.point
+    assert not (model.problem.objective.source.below or model.problem.objective.battery_losses)
     if parts := _parts(model, solution):
         bounds = [
             Bound(np.inf)
@@ -127,15 +129,10 @@ def _parts(model: Model, solution: Solution) -> list[tuple[Model, Solution]]:
     """Problems that between them hold all of the model's setpoints, if the solution has such."""
     if solution.cover is None or solution.cover.units is not model.problem.units:
         return []
-    parts = []
-    for units, leaf in solution.cover.parts:
-        point = leaf.point
-        # The model may put a price on the batteries that the solver did not.
-        value = model.problem.objective.value(point.losses_kw, point.source_kva, point.kva)
-        parts.append(
-            (model.with_units(units), replace(leaf, point=replace(point, objective=value)))
-        )
-    return parts
+    # The model may put a price on the batteries that the solver did not.
+    return [
+        (model.with_units(units), revalued(model, leaf)) for units, leaf in solution.cover.parts
+    ]
 
 
 def _lower_bound(

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
+from numpy import ndarray
 
 from dss_opf.errors import NoPowerFlow
-from dss_opf.solvers.bound.proof import prove, prove_infeasible
+from dss_opf.solvers.bound.kinks import prove_kinked
+from dss_opf.solvers.bound.proof import prove_infeasible
 from dss_opf.solvers.continuous.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
@@ -17,6 +20,9 @@ from dss_opf.solvers.point import Solution
 MAX_WORK = 12_000
 FIXED_WORK = 200
 
+# Takes the local solver's answer on to the optimum of an objective with a kink, and its prices.
+Refiner = Callable[[Model, Solution], tuple[Solution, dict[str, ndarray]]]
+
 
 def few_settings(model: Model, steps: int = 1) -> bool:
     """Whether trying them all, at so many steps, takes no more than a few seconds."""
@@ -25,7 +31,7 @@ def few_settings(model: Model, steps: int = 1) -> bool:
 
 
 def try_other_settings(
-    model: Model, solution: Solution, goal: float
+    model: Model, solution: Solution, goal: float, refine: Refiner
 ) -> tuple[Solution, float | None]:
     """The best of all settings, and a bound over all but the solution's own.
 
@@ -39,7 +45,7 @@ def try_other_settings(
         if moved.positions == solution.positions:
             continue
         try:
-            like = solve_local(moved, like=like, insist=False)
+            like, prices = refine(moved, solve_local(moved, like=like, insist=False))
         except NoPowerFlow:
             return best, None
         if not like.point.feasible:
@@ -47,6 +53,6 @@ def try_other_settings(
             continue
         if not best.point.feasible or like.point.objective < best.point.objective:
             best = like
-        value = prove(moved, like, goal, ceiling=best.point.objective).value
+        value = prove_kinked(moved, like, prices, goal, best.point.objective).value
         bounds.append(np.nan if value is None else value)
     return best, None if np.isnan(bounds).any() else float(min(bounds))

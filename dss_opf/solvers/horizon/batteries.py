@@ -10,8 +10,9 @@ from numpy import ndarray
 from dss_opf.network.storage import MARGIN, Batteries
 from dss_opf.problem.coupling.energy_window import TRICKLE, EnergyWindow
 from dss_opf.problem.operating_ranges import UNCHOSEN, undeliverable, within
+from dss_opf.solvers.horizon.kinks import Windows
 from dss_opf.solvers.horizon.ranges import choose_over_horizon
-from dss_opf.solvers.horizon.solver import Windows, solve_coupled
+from dss_opf.solvers.horizon.solver import solve_coupled
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Cover, Schedule, Solution
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy import ndarray
 from scipy import sparse
 
 from dss_opf.network.realform import Sparse
-from dss_opf.problem.coupling.base import Coupling, LinearRows
+from dss_opf.problem.coupling.base import LinearRows, Powers
 from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.continuous.interior import ROW_SCALE
 from dss_opf.solvers.continuous.programs import DenseProgram
@@ -54,31 +55,30 @@ class StepModel:
         most = max(ROWS_AT_ONCE, int(self.chosen.sum()))
         self.chosen[fresh[np.argsort(-excess[fresh])[:most]]] = True
 
-    def costs(self, weight: float) -> tuple[Sparse, ndarray]:
+    def costs(self, weight: float) -> tuple[ndarray, ndarray]:
         """The Hessian and gradient over the free setpoints, then over the chosen rows' excess."""
         count, free = int(self.chosen.sum()), self.free
-        hessian = np.pad(np.triu(self.program.hessian[np.ix_(free, free)]), (0, count))
         slope = np.append(self.program.gradient[free], np.full(count, weight / ROW_SCALE))
-        return sparse.coo_array(hessian), slope
+        return np.triu(self.program.hessian[free][:, free]), slope
 
-    def linear(self) -> tuple[Sparse, ndarray]:
+    def linear(self) -> tuple[ndarray, ndarray]:
         """A x ≤ b: the chosen limits, the units' lines, no negative excess, the box."""
         units, free, rows = self.model.problem.units, self.free, np.flatnonzero(self.chosen)
         now, scale = self.point.kva.view(float), self.model.scale_kva[free]
-        lines, count, box = units.linear_rows().toarray(), len(rows), np.eye(len(free))
+        (index, weight), count, box = units.lines, len(rows), np.eye(len(free))
+        lines = np.zeros((index.shape[1], len(now)))
+        np.add.at(lines, (np.arange(len(lines)), index), weight)
         limits = ROW_SCALE * self.program.with_rows(rows).chosen[:, free]
-        matrix = np.pad(
-            np.vstack([limits, lines[:, free] * scale, 0 * limits, box, -box]), ((0, 0), (0, count))
-        )
-        matrix[:count, len(free) :] = -np.eye(count)
-        matrix[count + len(lines) :][:count, len(free) :] = -np.eye(count)
+        by_setpoints = np.vstack([limits, lines[:, free] * scale, 0 * limits, box, -box])
+        height = len(by_setpoints)
+        by_excess = -np.eye(height, count) - np.eye(height, count, -count - len(lines))
         room = np.minimum(
             np.array([units.high - now, now - units.low])[:, free] / scale, self.reach
         )
         limit = -ROW_SCALE * self.point.excess[rows], -lines @ now, np.zeros(count), *room
-        return sparse.coo_array(matrix), np.concatenate(limit)
+        return np.hstack([by_setpoints, by_excess]), np.concatenate(limit)
 
-    def circles(self) -> tuple[Sparse, ndarray]:
+    def circles(self) -> tuple[ndarray, ndarray]:
         """b - A x in a cone of three rows, for each unit whose box reaches past its circle."""
         units, scale = self.model.problem.units, self.model.scale_kva
         corner = np.maximum(np.abs(units.low), np.abs(units.high)).view(complex)
@@ -89,8 +89,13 @@ class StepModel:
             at = 2 * unit + part
             matrix[np.arange(len(unit)), 1 + part, at] = -scale[at] / units.kva[unit]
             limit[:, 1 + part] = self.point.kva.view(float)[at] / units.kva[unit]
-        matrix = matrix.reshape(-1, len(scale))[:, self.free]
-        return sparse.coo_array(np.pad(matrix, ((0, 0), (0, self.chosen.sum())))), limit.ravel()
+        return matrix.reshape(3 * len(unit), len(scale))[:, self.free], limit.ravel()
+
+    def powers(self, coupling: Powers) -> tuple[ndarray, ndarray]:
+        """The change of a coupling's powers with the free setpoints, and their present values."""
+        kva, point = np.diag(self.model.scale_kva)[self.free].view(complex), self.point
+        now = coupling.powers(point.kva, point.source_kva.real)
+        return coupling.powers(kva, self.source_slope[self.free]).T, now
 
     def move(self, x_free: ndarray, duals: ndarray) -> Move:
         """Read this step's part of the answer."""
@@ -110,7 +115,7 @@ class StepModel:
         )
 
 
-Coupled = list[tuple[Coupling, LinearRows]]
+Coupled = list[tuple[Powers, LinearRows]]
 # Each step's move, and for each coupling the prices that its rows put on its powers.
 Moves = tuple[list[Move], dict[str, ndarray]]
 
@@ -130,45 +135,43 @@ def best_moves(steps: list[StepModel], coupled: Coupled, weight: float) -> Moves
     return found
 
 
-def _powers(steps: list[StepModel], coupling: Coupling) -> Sparse:
-    """The change of a coupling's powers at every step, from all the steps' variables."""
-    blocks = []
-    for each in steps:
-        # Row k: the change of every setpoint with variable k.
-        kva = np.diag(each.model.scale_kva)[each.free].view(complex)
-        block = coupling.powers(kva, each.source_slope[each.free]).T
-        blocks.append(sparse.coo_array(np.pad(block, ((0, 0), (0, each.chosen.sum())))))
-    return sparse.block_diag(blocks, format="csr")
+def _stacked(
+    blocks: Iterable[tuple[ndarray, ndarray]], starts: ndarray
+) -> tuple[Sparse, list[ndarray]]:
+    """The steps' rows below each other, each in its own columns. Only one is dense at a time."""
+    entries, limits, height = [], [], 0
+    for (block, limit), start in zip(blocks, starts, strict=False):
+        row, column = np.nonzero(block)
+        entries.append((block[row, column], row + height, column + start))
+        limits.append(limit)
+        height += len(limit)
+    value, row, column = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((value, (row, column)), shape=(height, starts[-1])), limits
 
 
 def _solve(steps: list[StepModel], coupled: Coupled, weight: float) -> Moves | None:
     import clarabel
 
-    costs = [step.costs(weight) for step in steps]
-    linear = [step.linear() for step in steps]
-    circles = [step.circles() for step in steps]
-    starts = np.cumsum([0, *(len(slope) for _, slope in costs)])
-    own = [
-        sparse.coo_array((len(rows.limit), 0)) if rows.by_own is None else rows.by_own
-        for _, rows in coupled
+    starts = np.cumsum([0, *(len(step.free) + step.chosen.sum() for step in steps)])
+    hessian, slopes = _stacked((step.costs(weight) for step in steps), starts)
+    linear, linear_limits = _stacked((step.linear() for step in steps), starts)
+    circles, circle_limits = _stacked((step.circles() for step in steps), starts)
+    own = [rows.own for _, rows in coupled]
+    by_setpoints = [
+        rows.by_kw @ _stacked((step.powers(coupling) for step in steps), starts)[0]
+        for coupling, rows in coupled
     ]
-    by_setpoints = [rows.by_kw @ _powers(steps, coupling) for coupling, rows in coupled]
     matrix = sparse.block_array(
-        [
-            [sparse.block_diag([rows for rows, _ in linear]), None],
-            [sparse.vstack(by_setpoints), sparse.block_diag(own)],
-            [sparse.block_diag([rows for rows, _ in circles]), None],
-        ],
+        [[linear, None], [sparse.vstack(by_setpoints), sparse.block_diag(own)], [circles, None]],
         format="csc",
     )
-    straight_limits = [*(b for _, b in linear), *(rows.limit for _, rows in coupled)]
-    limit = np.concatenate([*straight_limits, *(b for _, b in circles)])
+    straight_limits = [*linear_limits, *(rows.limit for _, rows in coupled)]
+    limit = np.concatenate([*straight_limits, *circle_limits])
     row_starts = np.cumsum([0, *map(len, straight_limits)])
     straight, extra = row_starts[-1], matrix.shape[1] - starts[-1]
-    typical = max(np.abs(step.program.gradient).max() for step in steps) + 1e-9 * weight
-    hessian = sparse.block_diag([*(h for h, _ in costs), sparse.coo_array((extra, extra))], "csc")
-    own_costs = (np.zeros(o.shape[1]) + r.own_cost for o, (_, r) in zip(own, coupled, strict=True))
-    slope = np.concatenate([*(slope for _, slope in costs), *own_costs])
+    typical = max(np.abs(step.program.gradient).max(initial=0) for step in steps) + 1e-9 * weight
+    hessian = sparse.block_diag([hessian, sparse.coo_array((extra, extra))], "csc")
+    slope = np.concatenate([*slopes, *(rows.own_costs for _, rows in coupled)])
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1

@@ -13,10 +13,13 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import NoPowerFlow
-from dss_opf.problem.coupling.base import Coupling, Window
+from dss_opf.problem.coupling.base import Powers
 from dss_opf.solvers.continuous import local
+from dss_opf.solvers.continuous.repricing import revalued
 from dss_opf.solvers.continuous.sqp import Proposal, StopRules, descend
+from dss_opf.solvers.horizon.kinks import Windows, smoothed
 from dss_opf.solvers.horizon.program import Move, Moves, StepModel, best_moves
+from dss_opf.solvers.horizon.sides import best_sides
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Point, Schedule, Solution, violation
 
@@ -30,8 +33,6 @@ RULES = StopRules(max_steps=40, shortest=5e-4, noise=1.0, memory=3)
 # A trust region of this many times a setpoint's size holds nothing back.
 FULL_REACH = 4.0
 
-Windows = list[tuple[Coupling, Window]]
-
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
@@ -39,8 +40,9 @@ class Trajectory:
 
     points: list[Point]
     windows: Windows
+    priced: bool = False  # whether the points' objectives have the windows' `source_price` in them
 
-    def powers(self, coupling: Coupling) -> ndarray:
+    def powers(self, coupling: Powers) -> ndarray:
         """A coupling's powers, with a row for each step."""
         return np.array([coupling.powers(p.kva, p.source_kva.real) for p in self.points])
 
@@ -48,7 +50,8 @@ class Trajectory:
     def objective(self) -> float:
         """Of all the steps, with what the couplings cost."""
         own = sum(window.cost(self.powers(coupling)) for coupling, window in self.windows)
-        return sum(point.objective for point in self.points) + own
+        price = 0.0 if self.priced else _source_price(self.windows)
+        return sum(p.objective + price * p.source_kva.real for p in self.points) + own
 
     @cached_property
     def excess(self) -> ndarray:
@@ -61,15 +64,41 @@ def solve_coupled(models: list[Model], first: list[Solution], windows: Windows) 
 
     Each unit may take any setpoint in the convex set around its operating ranges.
     """
+    best = _descended(models, first, windows)
+    points = [solution.point for solution in best.solutions]
+    if (exporting := best_sides(models, points, windows)) is None:
+        return best
+
+    def rank(schedule: Schedule) -> tuple[int, float]:
+        at = Trajectory([solution.point for solution in schedule.solutions], windows)
+        return sum(not point.feasible for point in at.points), at.objective
+
+    return min(best, _descended(models, best.solutions, windows, exporting), key=rank)
+
+
+def _descended(
+    models: list[Model], first: list[Solution], windows: Windows, exporting: ndarray | None = None
+) -> Schedule:
     # The multipliers of limits that one step could not meet alone are only the penalty's.
     first = [replace(s, multipliers=s.multipliers * s.point.feasible, cover=None) for s in first]
-    start = Trajectory([solution.point for solution in first], windows)
-    program = _ManySteps(models, first, start)
-    if not any(model.scale_kva.any() for model in models):
-        return Schedule(first, program.prices)
-    found = descend(program, start, program.weight, program.worth, RULES)
-    pairs = zip(program.solutions, found.points, strict=True)
-    return Schedule([replace(solution, point=point) for solution, point in pairs], program.prices)
+    posed, windows = smoothed(models, windows, exporting)
+    if price := _source_price(windows):
+        posed = [model.priced(0.0, price) for model in posed]
+    start = Trajectory([each.point for each in map(revalued, posed, first)], windows, True)
+    program = _ManySteps(posed, first, start)
+    if any(model.scale_kva.any() for model in models) or any(w.highest_price for _, w in windows):
+        start = descend(program, start, program.weight, program.worth, RULES)
+    prices = dict(program.prices)
+    for coupling, window in windows:
+        if window.source_price:
+            prices[coupling.name][:, -1] += window.source_price
+    pairs = zip(program.solutions, start.points, strict=True)
+    found = (replace(solution, point=point) for solution, point in pairs)
+    return Schedule([*map(revalued, models, found)], prices)
+
+
+def _source_price(windows: Windows) -> float:
+    return sum(window.source_price for _, window in windows)
 
 
 class _ManySteps:
@@ -77,9 +106,14 @@ class _ManySteps:
 
     def __init__(self, models: list[Model], first: list[Solution], start: Trajectory) -> None:
         self.models, self.solutions = models, first
-        self.worth = max(model.problem.worth for model in models)
+        self._step_worth = max(model.problem.worth for model in models)
+        highest_price = sum(window.highest_price for _, window in start.windows)
+        self.worth = self._step_worth + highest_price * models[0].problem.limits.size_kva
         self.weight = local.WEIGHTS[0] * self.worth
         self.prices = {coupling.name: 0 * start.powers(coupling) for coupling, _ in start.windows}
+        for coupling, window in start.windows:
+            if window.highest_price:
+                self.prices[coupling.name][:, -1] = window.highest_price / len(models)
         self._reach = np.full(len(models), FULL_REACH)
         self._x = self._scaled(start)
         self._last_move = 0 * self._x
@@ -118,7 +152,8 @@ class _ManySteps:
             kw = at.powers(coupling)
             change += window.cost(kw + _change_kw(coupling, moves)) - window.cost(kw)
         excess = np.concatenate([move.excess for move in moves])
-        size = sum(max(abs(point.objective), 1e-3 * self.worth) for point in at.points)
+        size = sum(max(abs(point.objective), 1e-3 * self._step_worth) for point in at.points)
+        size += sum(abs(w.cost(at.powers(c))) for c, w in at.windows if w.highest_price)
         tolerance = TOLERANCE * (size + 10 * self.weight * violation(excess - FEASIBLE))
         tolerance *= CURVED if any(window.curved for _, window in at.windows) else 1
         duals = np.concatenate([move.multipliers for move in moves])
@@ -152,16 +187,16 @@ class _ManySteps:
             ]
         except NoPowerFlow:
             return None
-        return Trajectory(points, at.windows)
+        return replace(at, points=points)
 
 
-def _change_kw(coupling: Coupling, moves: list[Move]) -> ndarray:
+def _change_kw(coupling: Powers, moves: list[Move]) -> ndarray:
     return np.array([coupling.powers(move.kva, move.source_kw) for move in moves])
 
 
 def _next_reach(reach: ndarray, x: ndarray, last_x: ndarray) -> ndarray:
     """Each trust region's radius: smaller where steps oscillate, as across a kink in a curve."""
-    size = np.abs(x).max(axis=1)
+    size = np.abs(x).max(axis=1, initial=0)
     swings = (x * last_x).sum(axis=1) < -0.3 * (last_x**2).sum(axis=1)
     pressed = (size > 0.99 * reach) & ((x * last_x).sum(axis=1) > 0)
     return np.where(swings & (size > 1e-5), 0.3 * size, np.where(pressed, 1.5 * reach, reach))

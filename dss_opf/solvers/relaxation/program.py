@@ -218,7 +218,10 @@ class ConicProgram:
             return total
 
         cost = objective.losses * rows.losses.toarray()[0] @ self.x
-        cost += terms(objective.source, interleaved(rows.source) @ self.x)
+        source = interleaved(rows.source) @ self.x
+        cost += terms(objective.source, source)
+        if objective.source.below < 0:
+            cost -= objective.source.below * cp.neg(source[0])
         if len(self.layout.problem.units):
             cost += terms(objective.units, self.setpoints[:-1])
         cost = cost / self.kw_worth + self.penalty * (rows.rho.sum(axis=0) @ self.x)

@@ -11,13 +11,14 @@ from dss_opf.studies.series.job import Job
 
 
 def price_columns(job: Job) -> dict[str, ndarray | float]:
-    """The columns of `steps.csv` that hold prices. Exports with no price earn that of imports."""
+    """The columns of `steps.csv` that the bill rests on. By default exports earn the price."""
     study = job.study
     price = job.prices
     if price is None:
         price = np.full(job.steps, study.price if study.objective == "cost" else np.nan)
     export = study.export_price if job.export_prices is None else job.export_prices
-    return {"price": price, "export_price": price if export is None else export}
+    columns = {"price": price, "export_price": price if export is None else export}
+    return columns if study.demand_charge is None else {**columns, "billing_month": job.month + 1}
 
 
 def bill(job: Job, steps: pd.DataFrame, prefix: str) -> dict[str, float | None]:

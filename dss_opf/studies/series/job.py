@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -19,12 +20,14 @@ from dss_opf.opendss.run.playback import Simulation
 from dss_opf.opendss.run.process import call
 from dss_opf.opendss.run.profiles import survey
 from dss_opf.opendss.run.replay import open_replay
-from dss_opf.problem.controls import build_units
+from dss_opf.problem.controls import Units, build_units
 from dss_opf.problem.coupling import COUPLINGS
 from dss_opf.problem.coupling.base import Coupling, Timespan
+from dss_opf.problem.coupling.peak import DemandCharge
+from dss_opf.problem.coupling.stored_energy import counts_losses
 from dss_opf.problem.limits.table import build_limits
 from dss_opf.problem.matching import resolve
-from dss_opf.problem.objectives import build_objective
+from dss_opf.problem.objectives import BatteryLosses, Objective, build_objective, lost_kw
 from dss_opf.problem.problem import Problem, build_problem
 from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.problem.series import TABLE_OPTIONS, SeriesStudy
@@ -36,6 +39,8 @@ from dss_opf.verify.caveats import uncovered_pairs
 # Unless told otherwise, batteries are planned over no more steps than this at once, which holds a
 # week of quarter-hours (672), and over no more than fit into this many numbers, about 800 MB.
 MAX_WHOLE_HORIZON, HORIZON_NUMBERS = 700, 100_000_000
+# Under a demand charge, a month is worth planning at once up to 31 days of half-hours.
+MAX_MONTH = 1488
 # Independent steps go out in blocks: a day of quarter-hours, to spread a block's fixed cost; fewer
 # where each step is slow, to keep the workers even; and at most 3 MB of node voltages.
 BLOCK_STEPS, BLOCK_STEPS_WITH_POSITIONS, BLOCK_VOLTAGES = 96, 12, 200_000
@@ -67,10 +72,14 @@ class Job:
 
     @cached_property
     def _asked(self) -> Problem:
-        study = self.study
-        if self.prices is not None:
-            study = study.model_copy(update={"price": float(np.abs(self.prices).mean())})
+        study = self._priced(lambda prices: np.abs(prices).mean())
         return build_problem(self.feeder.network, study)
+
+    def _priced(self, chosen: Callable[[ndarray], float]) -> SeriesStudy:
+        """The study, with one price from each column of them."""
+        columns = {"price": self.prices, "export_price": self.export_prices}
+        update = {name: float(chosen(each)) for name, each in columns.items() if each is not None}
+        return self.study.model_copy(update=update) if update else self.study
 
     @cached_property
     def problem(self) -> Problem:
@@ -89,7 +98,9 @@ class Job:
     @cached_property
     def couplings(self) -> list[Coupling]:
         """What ties the steps together."""
-        span = Timespan(self.problem, self.study, self.steps, self.hours, self.batteries)
+        span = Timespan(
+            self.problem, self.study, self.steps, self.hours, self.batteries, self.month
+        )
         return [coupling for kind in COUPLINGS if (coupling := kind.of(span))]
 
     @cached_property
@@ -104,17 +115,30 @@ class Job:
 
     def asked_at(self, step: int, network: Network) -> Problem:
         """The same, with the study's controls even if the job leaves them unchanged."""
-        study = self.study
-        if self.prices is not None:
-            study = study.model_copy(update={"price": float(self.prices[step])})
+        study = self._priced(lambda prices: prices[step])
         units = build_units(network, study, self._chosen)
         objective = build_objective(network, units, study)
+        if counts_losses(study):
+            objective = self._with_battery_losses(objective, network, units)
         network, limits = network.rated_at(self.clock_hour(step)), self._asked.limits
+        if objective.source.below:
+            # The batch solver has one price for a step, and takes only those that share the limits.
+            limits = replace(limits)
         if network.seasons:
             limits = build_limits(network, study)
         return replace(
             self._asked, network=network, units=units, limits=limits, objective=objective
         )
+
+    def _with_battery_losses(
+        self, objective: Objective, network: Network, units: Units
+    ) -> Objective:
+        unit, listed = np.flatnonzero(units.kind == "storage"), self.listed_batteries
+        kw = network.devices.kw[network.device_rows(listed.name)]
+        ours = np.isin(listed.name, units.element[unit])
+        constant = objective.constant + float(lost_kw(listed, kw)[~ours].sum())
+        counted = BatteryLosses(listed.take(ours), unit) if ours.any() else None
+        return replace(objective, constant=constant, battery_losses=counted)
 
     def clock_hour(self, step: int) -> float:
         """What OpenDSS's clock reads while it solves a step."""
@@ -166,6 +190,9 @@ class Job:
     def blocks(self) -> list[range]:
         """The steps that are planned and kept together. They never depend on who runs them."""
         horizon, advance = self.study.horizon or 0, self.study.advance or 0
+        if self.looks_ahead and not horizon:
+            firsts = np.unique(self.month, return_index=True)[1].tolist()
+            return [range(a, b) for a, b in pairwise([*firsts, self.steps])]
         if not self.looks_ahead:
             most = (
                 BLOCK_STEPS_WITH_POSITIONS if self.has_positions or self.sequential else BLOCK_STEPS
@@ -193,6 +220,7 @@ class Job:
             return hashlib.sha256(b"".join(parts)).hexdigest()
 
         profiles = self.simulation.profiles.values()
+        prices = self.prices, self.export_prices, self.month if self.study.demand_charge else None
         options = self.study.model_dump(mode="json", exclude=_INCIDENTAL)
         # A UTC offset only chooses the tables' rows, and those are compared themselves.
         options["start"] = self.study.start and self.study.start.replace(tzinfo=None).isoformat()
@@ -200,7 +228,7 @@ class Job:
             options["control"] = "unchanged"
         return {
             "feeder": self.feeder.script.fingerprint,
-            "prices": digest(b"" if self.prices is None else self.prices.tobytes()),
+            "prices": digest(*(each.tobytes() for each in prices if each is not None)),
             "profiles": digest(*(repr(p.elements).encode() + p.values.tobytes() for p in profiles)),
             # The order of the tables counts, since later ones override.
             **{key: json.dumps(value) for key, value in options.items()},
@@ -239,17 +267,20 @@ def _with_horizon(job: Job) -> Job:
     if horizon is None:
         size = 2 * len(job.problem.units)
         numbers = size * (2 * len(job.feeder.network.nodes) + 10 * size) + 1
-        most = min(max(HORIZON_NUMBERS // numbers, 12), MAX_WHOLE_HORIZON)
+        fitting = max(HORIZON_NUMBERS // numbers, 12)
+        most = min(fitting, MAX_WHOLE_HORIZON)
         day = min(max(math.ceil(DAY_S / job.simulation.step_s), 2), most)
+        monthly = any(isinstance(each, DemandCharge) for each in job.couplings)
         if not any(len(each.units) or each.on_source for each in job.couplings):
             horizon = advance = day
         elif job.steps <= most:
             horizon = job.steps
+        elif monthly and np.bincount(job.month).max() <= min(fitting, MAX_MONTH):
+            return replace(job, notes=(*notes, "Each month is planned as a whole."))
         else:
             horizon = min(2 * day, most)
-            notes.append(
-                f"The batteries are planned {horizon} steps ahead; --horizon changes that."
-            )
+            what = "The batteries are" if len(job.batteries) else "The peak is"
+            notes.append(f"{what} planned {horizon} steps ahead; --horizon changes that.")
     horizon = min(horizon, job.steps)
     advance = horizon if horizon == job.steps else advance or math.ceil(horizon / 2)
     update = {"horizon": horizon, "advance": advance}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from numpy import ndarray
@@ -80,8 +80,7 @@ def settle_period(study: SeriesStudy, shapes: Shapes, pv_systems: Iterable[str])
             f"These have no shape, so their sun is the same at every step, even at night: "
             f"{listing(sunlit)}. Give them a daily LoadShape, or use --profiles."
         )
-    if prices and study.objective != "cost":
-        notes.append("The prices are reported but not optimised for: that needs --objective cost.")
+    notes += _tariff_notes(study, price)
     month, exports = months(settled, offsets_s, steps, step_s), price.get("export_price")
     return Period(settled, simulation, steps, price.get("price"), tuple(notes), exports, month)
 
@@ -98,6 +97,19 @@ def _unused_options(study: SeriesStudy) -> list[str]:
         for option, tables in needs.items()
         if getattr(study, option) and all(getattr(study, table) is None for table in tables)
     ]
+
+
+def _tariff_notes(study: SeriesStudy, columns: Collection[str]) -> list[str]:
+    notes: list[str] = [
+        Caveat(f"{name} acts only without --prices, which has a column for it.")
+        for name in columns
+        if getattr(study, name) != SeriesStudy.model_fields[name].default
+    ]
+    if study.objective != "cost":
+        reported = "reported but not optimised for: that needs --objective cost."
+        notes += [f"The prices are {reported}"] * bool(columns)
+        notes += [Caveat(f"The demand charge is {reported}")] * bool(study.demand_charge)
+    return notes
 
 
 def _untimed_day(table: TimeTable, step_s: float) -> list[str]:

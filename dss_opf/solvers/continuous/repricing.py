@@ -1,0 +1,23 @@
+"""The same step under another objective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from dss_opf.problem.objectives import Objective
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import Solution
+
+
+def with_objective(model: Model, objective: Objective) -> Model:
+    """The model with another objective."""
+    if objective is model.problem.objective:
+        return model
+    return model.posing(replace(model.problem, objective=objective))
+
+
+def revalued(model: Model, solution: Solution) -> Solution:
+    """A solution, with the value that a model's objective gives it."""
+    point = solution.point
+    value = model.problem.objective.value(point.losses_kw, point.source_kva, point.kva)
+    return replace(solution, point=replace(point, objective=value))
