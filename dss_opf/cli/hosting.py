@@ -28,7 +28,7 @@ def hosting(
     for each step. With --out, the same command then resumes a run that was interrupted.
 
     \b
-    Examples:
+    Example:
       dss-opf hosting village --at farm,school --ratings normal --out room
       dss-opf hosting village --at farm,school --steps 24 --tolerate 0.005 --out day
     """
