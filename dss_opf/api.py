@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,13 +11,16 @@ from dss_opf.pipeline.stages import Progress, Stages
 from dss_opf.problem.hosting_study import HostingStudy, asking_for_a_period
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
+from dss_opf.problem.validation_options import SCHEDULE_OPTIONS
 from dss_opf.report import (
     hosting_report,
     inspection_report,
+    schedule_report,
     series_report,
     solve_report,
     validation_report,
 )
+from dss_opf.report.folder import OutputFolder
 from dss_opf.report.hosting_files import FindingFolder
 from dss_opf.report.lock import claimed
 from dss_opf.report.reportable import Reportable
@@ -29,11 +33,13 @@ from dss_opf.studies.inputs import FeederLike, PathLike, read, read_for, study_f
 from dss_opf.studies.inspection import Inspection, inspect_feeder
 from dss_opf.studies.outcome import FORMAT, Outcome, versions
 from dss_opf.studies.review import Review
+from dss_opf.studies.schedule.reading import is_schedule, made_with, read_schedule
+from dss_opf.studies.schedule.review import ScheduleReview, review_schedule
 from dss_opf.studies.series.job import prepare_job
 from dss_opf.studies.series.outcome import SeriesOutcome
 from dss_opf.studies.series.run import run_series
 from dss_opf.studies.solve import solve_study
-from dss_opf.studies.validation import validate_setpoints
+from dss_opf.studies.validation import open_setpoints, validate_setpoints
 
 
 class Result(Reportable, Outcome):
@@ -52,6 +58,12 @@ class Verdict(Reportable, Review):
     """The result of `validate`."""
 
     _report = validation_report
+
+
+class ScheduleVerdict(Reportable, ScheduleReview):
+    """The result of `validate` for a schedule."""
+
+    _report = schedule_report
 
 
 class Overview(Reportable, Inspection):
@@ -132,14 +144,38 @@ def validate(
     setpoints: PathLike | pd.DataFrame,
     *,
     study: PathLike | None = None,
+    progress: Progress | None = None,
     **options: Any,
-) -> Verdict:
-    """OpenDSS's verdict on anybody's setpoints: a DataFrame, a CSV file or a `.dss` script.
+) -> Verdict | ScheduleVerdict:
+    """OpenDSS's verdict on anybody's setpoints: a DataFrame, a table's file or a `.dss` script.
 
-    The limits come from `options` and `study`, as in `solve`.
+    The limits come from `options` and `study`, as in `solve`. A table with a column `step`, or a
+    script that solves step after step, is a schedule. It takes the options of `series`, and its
+    verdict has the totals and tables of a series too.
     """
-    settings = study_for(Study, feeder, study, options)
-    return Verdict(**vars(validate_setpoints(read_for(feeder, settings), setpoints, settings)))
+    return _validate(feeder, setpoints, study, None, progress, options)
+
+
+def _validate(
+    feeder: FeederLike,
+    setpoints: PathLike | pd.DataFrame,
+    study: PathLike | None,
+    out: PathLike | None,
+    progress: Progress | None,
+    options: dict[str, Any],
+) -> Verdict | ScheduleVerdict:
+    shared = {name: value for name, value in options.items() if name not in SCHEDULE_OPTIONS}
+    settings, stages = study_for(Study, feeder, study, shared), Stages(progress)
+    given = open_setpoints(setpoints, settings.decimal)
+    if not is_schedule(given, options):
+        return Verdict(**vars(validate_setpoints(read_for(feeder, settings), given, settings)))
+    if out is not None:
+        OutputFolder(Path(out)).check(schedule_report.FILES)
+    with stages("import"):
+        schedule, asked = read_schedule(feeder, given, study, options)
+    store = PartFolder(schedule.job, None, False)
+    review = review_schedule(schedule, asked, made_with(given), store, stages)
+    return ScheduleVerdict(**vars(review))
 
 
 def hosting(

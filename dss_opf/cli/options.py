@@ -9,7 +9,9 @@ from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 import typer
 
 import dss_models
+from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
+from dss_opf.problem.validation_options import PLANNING_OPTIONS, SCHEDULE_OPTIONS
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -75,35 +77,56 @@ def _default_words(default: Any) -> str:
     return f" Default: {'on' if default is True else default}."
 
 
-def _flags(study: type[Study], command: str) -> Iterator[inspect.Parameter]:
-    """A study's options as flags, its own first. Unset they are None, so the study file holds."""
-    for name in sorted(study.model_fields, key=lambda name: name in Study.model_fields):
-        field = study.model_fields[name]
-        flag: Any = field.json_schema_extra
-        if flag is None or command in flag["not_in"]:
-            continue
-        word, kind = name.replace("_", "-"), _parsed_as(field.annotation)
-        declared = typer.Option(
-            f"--{word}/--no-{word}" if kind is bool else f"--{word}",
-            metavar=flag["metavar"] or None,
-            help=f"{field.description}{_default_words(field.default)}",
-            show_default=False,
-        )
-        annotation = Annotated[kind | None, declared]  # type: ignore[valid-type]
-        yield inspect.Parameter(
-            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-        )
+def _offered(study: type[Study], command: str) -> dict[str, Any]:
+    """The options that a command has as flags, the study's own first."""
+    names = sorted(study.model_fields, key=lambda name: name in Study.model_fields)
+    fields: dict[str, Any] = {name: study.model_fields[name] for name in names}
+    return {
+        name: field
+        for name, field in fields.items()
+        if field.json_schema_extra and command not in field.json_schema_extra["not_in"]
+    }
 
 
-def with_flags(study: type[Study]) -> Callable[[Command], Command]:
-    """Give a command the flags of a kind of study, which it takes as `**options`."""
+def _flag(name: str, field: Any, words: str = "", **settings: Any) -> inspect.Parameter:
+    """An option as a flag. Unset it is None, so the study file holds."""
+    word, kind = name.replace("_", "-"), _parsed_as(field.annotation)
+    declared = typer.Option(
+        f"--{word}/--no-{word}" if kind is bool else f"--{word}",
+        metavar=field.json_schema_extra["metavar"] or None,
+        help=f"{words or field.description}{_default_words(field.default)}",
+        show_default=False,
+        **settings,
+    )
+    annotation = Annotated[kind | None, declared]  # type: ignore[valid-type]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _flags(study: type[Study], command: str, schedules: bool) -> Iterator[inspect.Parameter]:
+    own = _offered(study, command)
+    of_series = _offered(SeriesStudy, "series") if schedules else {}
+    for name, field in own.items():
+        meanings = dict.fromkeys([field.description, of_series.pop(name, field).description])
+        yield _flag(name, field, " For a schedule: ".join(meanings))
+    for name, field in of_series.items():
+        words = f"For a schedule: {field.description}" * (name in SCHEDULE_OPTIONS)
+        yield _flag(name, field, words, hidden=name in PLANNING_OPTIONS)
+
+
+def with_flags(study: type[Study], *, schedules: bool = False) -> Callable[[Command], Command]:
+    """Give a command the flags of a kind of study, which it takes as `**options`.
+
+    One that takes `schedules` has those of `series` as well.
+    """
 
     def extend(command: Command) -> Command:
         signature = inspect.signature(command, eval_str=True)
         own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
         output = [p for p in own if p.annotation in (Out, Json, Quiet, Verbose)]
         last = [p.replace(kind=p.KEYWORD_ONLY) for p in output]
-        flags = _flags(study, command.__name__)
+        flags = _flags(study, command.__name__, schedules)
         parameters = [*(p for p in own if p not in output), *flags, *last]
         described: Any = command
         described.__signature__ = signature.replace(parameters=parameters)

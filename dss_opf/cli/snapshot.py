@@ -1,4 +1,4 @@
-"""The commands on one moment of a feeder: `inspect`, `solve` and `validate`."""
+"""The commands `inspect`, `solve` and `validate`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -58,11 +58,11 @@ def solve(
     )
 
 
-@with_flags(Study)
+@with_flags(Study, schedules=True)
 def validate(
     feeder: FeederArgument,
     setpoints: Annotated[
-        Path, typer.Argument(metavar="SETPOINTS", help="A .csv table or a .dss script.")
+        Path, typer.Argument(metavar="SETPOINTS", help="A table (.csv or .xlsx) or a .dss script.")
     ],
     study: StudyFile = None,
     out: Out = None,
@@ -71,17 +71,20 @@ def validate(
     verbose: Verbose = False,
     **options: Any,
 ) -> None:
-    """Have OpenDSS judge anybody's setpoints.
+    """Have OpenDSS judge anybody's setpoints, for one instant or step by step.
+
+    A table with a column `step`, or a script that solves step after step, is a schedule.
 
     \b
-    Example:
+    Examples:
       dss-opf validate village results/setpoints.csv --vmax 1.04
+      dss-opf validate village day/setpoints.csv
     """
     from dss_opf import api
     from dss_opf.report.validation_report import FILES
 
     run(
-        lambda _: api.validate(feeder, setpoints, study=study, **options),
+        lambda progress: api._validate(feeder, setpoints, study, out, progress, options),
         FILES,
         out,
         as_json,

@@ -12,6 +12,7 @@ from numpy import ndarray
 from dss_opf.errors import listing
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.notes import Caveat
+from dss_opf.size_limits import MAX_STEPS
 from dss_opf.tables import units
 from dss_opf.tables.reader import read_table
 from dss_opf.tables.table import Table
@@ -28,7 +29,44 @@ def read_setpoints(
     source: str | Path | pd.DataFrame, decimal: str | None
 ) -> tuple[Setpoints, list[str]]:
     """The rows of a setpoints table, checked for form but not yet against a feeder; and notes."""
-    table = read_table(source, expected=("element", "kw", "kvar"), decimal=decimal)
+    table = setpoint_table(source, decimal)
+    return setpoints_of(table), table.notes
+
+
+def setpoint_table(source: str | Path | pd.DataFrame, decimal: str | None) -> Table:
+    """The cells of a table of setpoints, for one instant or for steps."""
+    return read_table(source, expected=("element", "kw", "kvar"), decimal=decimal)
+
+
+def step_count(table: Table) -> int | None:
+    """How many different steps have rows; None without that column."""
+    return len(set(table.text("step"))) if "step" in table else None
+
+
+def setpoints_of(table: Table) -> Setpoints:
+    """The rows of a table for one instant."""
+    if (step_count(table) or 0) > 1:
+        raise table.error(0, "these setpoints cover several steps. Keep the rows of one step.")
+    return _rows(table, np.zeros(len(table)))
+
+
+def schedule_of(table: Table) -> tuple[ndarray, Setpoints]:
+    """Each row's step, from 1, and the rows of a table with steps."""
+    step = table.numbers("step", required=True)
+    faults = {
+        "is no whole number. Number the steps 1, 2, 3, and give their length as --step.": (
+            step % 1 != 0
+        ),
+        "is before the first, which is step 1. If yours count from 0, add 1 to each.": step < 1,
+        f"is past the limit of {MAX_STEPS:,}. Number the steps 1, 2, 3.": step > MAX_STEPS,
+    }
+    for message, rows in faults.items():
+        for row in np.flatnonzero(rows)[:1]:
+            raise table.error(int(row), f"step {step[row]:.10g} {message}")
+    return step.astype(int), _rows(table, step)
+
+
+def _rows(table: Table, step: ndarray) -> Setpoints:
     element = np.array([name.lower() for name in table.text("element")], dtype=object)
     powers = {name: _power_column(table, name) for name in _POWERS}
     kw, kvar = (_power(table, name, column) for name, column in powers.items())
@@ -36,17 +74,17 @@ def read_setpoints(
         table.numbers(name) if name in table else np.full(len(element), np.nan)
         for name in ("position", "leg")
     )
-    if "step" in table.columns and len(set(table.text("step"))) > 1:
-        raise table.error(0, "these setpoints cover several steps. Keep the rows of one step.")
     leg, power = np.nan_to_num(leg), ~(np.isnan(kw) & np.isnan(kvar))
-    keys = pd.MultiIndex.from_arrays([element, leg])
+    keys = pd.MultiIndex.from_arrays([element, leg, step])
+    twice = " at this step. Keep one of them." if step.any() else ". Keep one of them."
+    twice += " For a schedule, add a column 'step'." * ("step" not in table)
     faults = {
         "the element's name is missing. Give one, such as pvsystem.roof1.": element == "",
         "give kw and kvar for a device, or else position for a tap or a capacitor.": (
             power != np.isnan(position)
         ),
         "leg must be a whole number from 1, or empty.": (leg < 0) | (leg % 1 != 0) | (leg > 99),
-        "this element has a row already. Keep one of them.": keys.duplicated(),
+        f"this element has a row already{twice}": keys.duplicated(),
     }
     for message, rows in faults.items():
         for row in np.flatnonzero(rows)[:1]:
@@ -63,7 +101,7 @@ def read_setpoints(
             )
     if ignored:
         table.notes.append(Caveat(f"These columns were ignored: {listing(ignored)}."))
-    return Setpoints(element, kw, kvar, position, leg.astype(int)), table.notes
+    return Setpoints(element, kw, kvar, position, leg.astype(int))
 
 
 def _power_column(table: Table, name: str) -> str | None:

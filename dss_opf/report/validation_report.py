@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 
@@ -67,13 +68,21 @@ def figures(review: Review) -> list[Figure]:
 
 
 def write(review: Review, directory: Path) -> Path:
-    """Write `FILES`. The rest of a run whose setpoints these are stays in its folder."""
-    folder, summary = OutputFolder(directory), review.summary()
+    """Write `FILES`."""
+    summary = review.summary()
     columns = [key.name for key in fields(Violation)]
     files: dict[str, Content] = {
         "summary.json": summary,
         "violations.csv": pd.DataFrame(map(vars, review.violations), columns=columns),
         "report.html": page(report_text(review), figures(review), summary),
     }
-    keep = folder.files() if held_inputs(folder, review._files) else []
-    return write_files(folder, files, keep, [*review._files, *review.feeder.script.files])
+    return write_verdict(directory, files, review._files, review.feeder.script.files)
+
+
+def write_verdict(
+    directory: Path, files: dict[str, Content], judged: Sequence[Path], inputs: Sequence[Path]
+) -> Path:
+    """Write a verdict's files. The rest of a run whose setpoints were `judged` stays."""
+    folder = OutputFolder(directory)
+    keep = folder.files() if held_inputs(folder, judged) else []
+    return write_files(folder, files, keep, [*judged, *inputs])

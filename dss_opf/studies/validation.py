@@ -19,41 +19,65 @@ from dss_opf.network.setpoints import Setpoints, loading_with
 from dss_opf.opendss.run.process import call
 from dss_opf.opendss.run.replay import open_replay
 from dss_opf.opendss.run.setpoint_script import run_setpoint_script
-from dss_opf.opendss.script.prepared import prepare
+from dss_opf.opendss.script.prepared import Script, prepare
 from dss_opf.pipeline.snapshot import react
 from dss_opf.problem.problem import build_problem
-from dss_opf.problem.setpoint_table import read_setpoints
+from dss_opf.problem.setpoint_table import setpoint_table, setpoints_of
 from dss_opf.problem.study import Study
+from dss_opf.problem.study_file import AnyStudy
 from dss_opf.problem.violation import fault
 from dss_opf.studies.inputs import PathLike, feeder_notes
 from dss_opf.studies.review import Review
+from dss_opf.tables.table import Table
 from dss_opf.verify.caveats import state_notes, tolerated_notes
 from dss_opf.verify.judge import judge
 from dss_opf.verify.screening import applicable, completed
 
+NO_POWER_FLOW = fault(
+    "prediction",
+    "OpenDSS",
+    "converges, but the feeder as imported has no power flow at these setpoints.",
+)
+NOTHING_SET = "No setpoint was applied, so the feeder is judged as it stands."
+_ONE_STEP = "The rows are of one step, so they are an instant. For a schedule, give --steps."
+HELD = (
+    "The feeder's own controls were held where they stood. --local-controls live lets "
+    "them react to the setpoints."
+)
 
-def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: Study) -> Review:
-    """OpenDSS's verdict on a table of setpoints, or on a script that sets them."""
-    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+
+def open_setpoints(source: PathLike | pd.DataFrame, decimal: str | None) -> Table | Script:
+    """A table of setpoints, or a script that sets them."""
+    if isinstance(source, pd.DataFrame):
+        return setpoint_table(source, decimal)
+    if not isinstance(source, str | os.PathLike):
         raise InputError(f"Setpoints are a path or a DataFrame, not a {type(source).__name__}.")
-    network = feeder.network
-    given = source if isinstance(source, pd.DataFrame) else Path(source)
-    if "min_load_share" not in study.model_fields_set:
-        # Half is where our own solver stops shedding, not where a load does.
-        study = study.model_copy(update={"min_load_share": 0.0})
-    script = prepare(given) if isinstance(given, Path) and given.suffix.lower() == ".dss" else None
+    path = Path(source)
+    return prepare(path) if path.suffix.lower() == ".dss" else setpoint_table(path, decimal)
+
+
+def shedding_freely(study: AnyStudy) -> AnyStudy:
+    """Half is where our own solver stops shedding, not where a load does."""
+    given = "min_load_share" in study.model_fields_set
+    return study if given else study.model_copy(update={"min_load_share": 0.0})
+
+
+def validate_setpoints(feeder: Feeder, given: Table | Script, study: Study) -> Review:
+    """OpenDSS's verdict on the setpoints of one instant."""
+    network, study = feeder.network, shedding_freely(study)
+    script = given if isinstance(given, Script) else None
     live = study.local_controls == "live"
     notes: list[str] = []
-    if script:
+    if isinstance(given, Script):
         # Held, the controls leave only what the script itself changes.
         with open_replay(feeder) as replay:
             replay.freeze()
-            setpoints, reading = call(replay, run_setpoint_script, script, live=live)
+            setpoints, reading = call(replay, run_setpoint_script, given, live=live)
         usable, faults = applicable(network, setpoints)
         delivered = reading.delivered_kva[usable[np.isnan(setpoints.position)]]
         setpoints, reading = setpoints.take(usable), replace(reading, delivered_kva=delivered)
     else:
-        setpoints, notes = read_setpoints(given, study.decimal)
+        setpoints, notes = setpoints_of(given), given.notes
         usable, faults = applicable(network, setpoints)
         setpoints = completed(network, setpoints.take(usable))
     if live:
@@ -73,20 +97,18 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
     unsettled = any(found.kind == "hunting" for found in faults)
     predicted = None if unsettled else predict(network, setpoints, reading.v_pu)
     if predicted is None and reading.converged and not unsettled:
-        message = "converges, but the feeder as imported has no power flow at these setpoints."
-        faults.append(fault("prediction", "OpenDSS", message))
+        faults.append(NO_POWER_FLOW)
     verdict = judge(problem, setpoints, reading, predicted, faults)
     if not len(setpoints):
-        notes.append("No setpoint was applied, so the feeder is judged as it stands.")
+        notes.append(NOTHING_SET)
     if not live and (network.devices.governed.any() or network.regulators):
-        notes.append(
-            "The feeder's own controls were held where they stood. --local-controls live lets "
-            "them react to the setpoints."
-        )
+        notes.append(HELD)
+    if isinstance(given, Table) and "step" in given:
+        notes.append(_ONE_STEP)
     if reading.converged:
         notes += state_notes(problem, study, setpoints, reading.v_pu, feeder.opendss_v_pu)
     feeder = replace(feeder, notes=(*feeder_notes(feeder, study), *notes))
-    files = script.files if script else (given,) if isinstance(given, Path) else ()
+    files = given.files if isinstance(given, Script) else (Path(given.name),) * given.is_file
     return Review(
         **vars(verdict),
         feeder=feeder,
@@ -98,9 +120,14 @@ def validate_setpoints(feeder: Feeder, source: PathLike | pd.DataFrame, study: S
     )
 
 
-def predict(network: Network, setpoints: Setpoints, witness_v_pu: ndarray) -> ndarray | None:
-    """Every node's voltage at some setpoints, by our own power flow, if it has a solution."""
-    grid = Grid.of(network, setpoints.positions).at(setpoints.positions)
+def predict(
+    network: Network, setpoints: Setpoints, witness_v_pu: ndarray, grid: Grid | None = None
+) -> ndarray | None:
+    """Every node's voltage at some setpoints, by our own power flow, if it has a solution.
+
+    `grid` is the network's, if one is at hand.
+    """
+    grid = (grid or Grid.of(network, setpoints.positions)).at(setpoints.positions)
     loading = loading_with(network, setpoints)
     for start in (None, witness_v_pu[grid.kept]):
         with suppress(NoPowerFlow):

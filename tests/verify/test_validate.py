@@ -185,7 +185,7 @@ def test_a_column_that_may_stand_for_kvar_is_refused_and_any_other_noted(write):
     [
         ("Edit RegControl.a vreg=110", r"regcontrol\.a.*--local-controls live"),
         ("Edit Vsource.source pu=0.98", "--source-pu"),
-        ("Set Mode=daily\nSolve", "one instant"),
+        ("Set Mode=daily Hour=9", "solves no step.*one instant"),
     ],
 )
 def test_a_script_whose_point_would_be_lost_is_refused(write, script, words):

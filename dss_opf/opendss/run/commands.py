@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -53,17 +54,22 @@ def stood_for(name: str) -> tuple[str, int]:
 
 
 class Commands:
-    """Commands for one set of elements: `preparation` once, then `values` as often as needed."""
+    """Commands for one set of elements: `preparation` once, then `values` as often as needed.
 
-    def __init__(self, dss: Any, network: Network, setpoints: Setpoints) -> None:
-        self._dss, self._network = dss, network
+    The devices `aside` are left as they are, and get stand-ins that are disabled.
+    """
+
+    def __init__(
+        self, dss: Any, network: Network, setpoints: Setpoints, aside: Collection[str] = ()
+    ) -> None:
+        self._dss, self._network, self._aside = dss, network, aside
         powers = setpoints.powers
         devices = network.devices.take(network.device_rows(powers.element))
         inverter = np.isin(devices.kind, _INVERTERS)
         self._kinds, self._devices = devices.kind.tolist(), devices
         # The OpenDSS element behind each row of power.
         self.targets = [
-            f"{name}__leg{leg}" if leg else f"{name}__set" if replaced else name
+            f"{name}__leg{leg}" if leg else f"{name}__set" if replaced or name in aside else name
             for name, leg, replaced in zip(
                 devices.name, powers.leg, devices.governed & inverter, strict=True
             )
@@ -103,7 +109,9 @@ class Commands:
                 lines.append(f"Edit {self._words[row]} {obey}")
             else:
                 lines.append(f"New {self._words[row]} {self._copy(name, powers.leg[row])} {obey}")
-                lines.append(f"Disable {for_dss(name)}")
+                lines.append(
+                    f"Disable {self._words[row] if name in self._aside else for_dss(name)}"
+                )
         return lines
 
     def _copy(self, name: str, leg: int) -> str:
@@ -120,9 +128,14 @@ class Commands:
             words.append(
                 f"Phases=1 Bus1={for_dss(f'{network.buses.name[bus]}.{nodes}')} kV={kv:.15g}"
             )
-        else:
+        elif kind in _INVERTERS:
             same = ["Phases", "Conn", "Bus1", "kV", "Balanced", *same]
+        else:
+            words, same = [f"Like={for_dss(name.partition('.')[2])}"], ["Bus1", "Conn", "kV"]
         words += [f"{key}={for_dss(text)}" for key in same if (text := element.texts(key)[0])]
+        if kind == "pvsystem" and name in self._aside:
+            # Disabled, it would miss the sun that cuts it in. Its available power tells of that.
+            words.append(f"%CutIn={element.floats('%cutout')[0]:.15g}")
         parts = len(legs) if leg else 1
         return " ".join(words + [f"{key}={element.floats(key)[0] / parts:.15g}" for key in shared])
 

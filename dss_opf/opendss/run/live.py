@@ -64,44 +64,76 @@ def release_commands(dss: Any, elements: Collection[str]) -> list[str]:
 
     Send these before any setpoint, while the circuit is as it stands.
     """
-    taken, lines, moved = set(elements), [], governed_by(dss)
-    lists = {kind: (key, weighted) for kind, key, _, weighted in _LISTED}
-    for control, targets in moved.items():
-        kind, keep = control.partition(".")[0], [name not in taken for name in targets]
-        if all(keep):
-            continue
-        if not any(keep):
-            lines.append(f"Disable {for_dss(control)}")
-            continue
-        key, weighted = lists[kind]
-        names = [n if kind == "invcontrol" else n.partition(".")[2] for n in targets]
+    controls = OwnControls(dss)
+    controls.check_meters(set(elements))
+    return controls.releasing(set(elements))
+
+
+class OwnControls:
+    """The controls of a circuit as it stands, which give elements up and take them back."""
+
+    def __init__(self, dss: Any) -> None:
+        self._dss, self._moved = dss, governed_by(dss)
+        self._kept = {control: [True] * len(names) for control, names in self._moved.items()}
+        self._listed = dict(self._kept)  # a control that is disabled keeps its list
+        self._weights: dict[str, list[str]] = {}
+        for controls in (Elements(dss, kind) for kind, _, _, weighted in _LISTED if weighted):
+            self._weights.update(zip(controls.names, controls.lists("weights"), strict=True))
+
+    def releasing(self, taken: Collection[str]) -> list[str]:
+        """The commands after which the controls move all their elements but those `taken`."""
+        lines = []
+        for control, targets in self._moved.items():
+            kept, keep = self._kept[control], [name not in taken for name in targets]
+            if any(keep) != any(kept):
+                lines.append(f"{'Enable' if any(keep) else 'Disable'} {for_dss(control)}")
+            if any(keep) and keep != self._listed[control]:
+                lines.append(self._listing(control, keep))
+                self._listed[control] = keep
+            if any(keep) and not any(kept) and control.startswith("capcontrol."):
+                lines += self._opened_if_off(targets[0])
+            self._kept[control] = keep
+        return lines
+
+    def _listing(self, control: str, keep: list[bool]) -> str:
+        kind = control.partition(".")[0]
+        key = next(key for each, key, _, _ in _LISTED if each == kind)
+        names = [n if kind == "invcontrol" else n.partition(".")[2] for n in self._moved[control]]
         line = f"Edit {for_dss(control)} {key}=[{_kept(names, keep)}]"
-        if weighted:
-            controls = Elements(dss, kind)
-            weights = controls.take(controls.names == control).lists("weights")[0]
-            line += f" Weights=[{_kept([*weights, *['1'] * len(keep)], keep)}]"
-        lines.append(line)
-    _check_meters(dss, taken, moved)
-    return lines
+        if control in self._weights:
+            line += f" Weights=[{_kept([*self._weights[control], *['1'] * len(keep)], keep)}]"
+        return line
+
+    def _opened_if_off(self, bank: str) -> list[str]:
+        """A CapControl takes a bank for switched in while its terminal is closed."""
+        states = DiscreteReader(self._dss).element(bank).lists("states")[0]
+        return [f"Open {for_dss(bank)} 1"] * ("1" not in states)
+
+    def check_meters(self, taken: set[str], at_times: Collection[str] = ()) -> None:
+        """Refuse a meter on a device that is replaced, since it would read nothing.
+
+        That is an inverter that leaves its control, and any device that is set only `at_times`.
+        """
+        governed = {name for names in self._moved.values() for name in names if name in taken}
+        replaced = {name for name in governed if name.startswith(("pvsystem.", "storage."))}
+        for kind in _METERING if replaced or at_times else ():
+            controls = Elements(self._dss, kind)
+            for name, text in zip(controls.names, controls.texts("element"), strict=True):
+                if (element := text.lower()) in at_times:
+                    why = "which has a row at only some steps. Give it one at every step"
+                elif element in replaced and not taken.issuperset(self._moved[name]):
+                    why = (
+                        "which has a control of its own and a setpoint. Exclude that element in "
+                        "the study file"
+                    )
+                else:
+                    continue
+                message = f"{name} measures {element}, {why}, or measure a line instead."
+                raise InputError(message, element=name)
 
 
 def _kept(words: list[str], keep: list[bool]) -> str:
     return " ".join(word for word, kept in zip(words, keep, strict=False) if kept)
-
-
-def _check_meters(dss: Any, taken: set[str], moved: dict[str, list[str]]) -> None:
-    """An inverter that leaves its control is replaced, so a meter on it would read nothing."""
-    replaced = {n for names in moved.values() for n in names if n in taken}
-    replaced = {name for name in replaced if name.startswith(("pvsystem.", "storage."))}
-    for kind in _METERING if replaced else ():
-        controls = Elements(dss, kind)
-        for name, element in zip(controls.names, controls.texts("element"), strict=True):
-            if element.lower() in replaced and not taken.issuperset(moved[name]):
-                raise InputError(
-                    f"{name} measures {element.lower()}, which has a control of its own and a "
-                    "setpoint. Exclude that element in the study file, or measure a line instead.",
-                    element=name,
-                )
 
 
 def settle(circuit: Circuit) -> tuple[bool, list[str]]:

@@ -118,6 +118,10 @@ class Playback:
             self.replay.circuit.run(["MakeBusList"])
         self._prepared = True
         self.replay.prepare(setpoints)
+        self.fill(stored_kwh)
+
+    def fill(self, stored_kwh: Mapping[str, float]) -> None:
+        """Put this energy into some batteries."""
         if stored_kwh:
             present = {stood_for(name)[0]: name for name in self._batteries.names}
             self.replay.send(

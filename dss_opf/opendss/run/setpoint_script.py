@@ -70,7 +70,7 @@ def run_setpoint_script(replay: Replay, script: Script, *, live: bool) -> tuple[
             file=str(script.path),
         )
     reading = Meter(dss, network, names).read(converged)
-    positions = _positions(dss, network, script)
+    positions = moved_positions(dss, network, script)
     asked = _asked_kva(dss, before)
     stands = [(name, 0) if name in before else stood_for(name) for name in names]
     element = np.array([name for name, _ in stands], dtype=object)
@@ -104,7 +104,7 @@ def _watched(dss: Any) -> dict[str, tuple[float, ...]]:
     return values
 
 
-def _positions(dss: Any, network: Network, script: Script) -> dict[str, float]:
+def moved_positions(dss: Any, network: Network, script: Script) -> dict[str, float]:
     """The taps and capacitors that have moved. A tap may be between two positions."""
     positions: dict[str, float] = {}
     circuit = DiscreteReader(dss)

@@ -35,13 +35,13 @@ class Script:
     instant: tuple[float, str | None] | None = None
 
 
-def prepare(path: str | Path) -> Script:
+def prepare(path: str | Path, reader: ScriptFilter | None = None) -> Script:
     """Read a script and all that it refers to, leaving out whatever could do harm."""
     found = Path(path)
     if not os.path.exists(found):
         found = script_paths.find(str(path), Path.cwd()) or found
     master = Path(os.path.abspath(found))
-    reader = ScriptFilter(master.parent)
+    reader = reader or ScriptFilter(master.parent)
     reader.read(master)
     reader.finish()
     # The data files are named by their content, so the blocks cover them.

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
+from numpy import ndarray
 
 from dss_opf.network.feeder import Network
 from dss_opf.network.setpoints import Setpoints
@@ -15,6 +16,7 @@ from dss_opf.opendss.run.forecast import Forecast, Instant, instants, open_forec
 from dss_opf.opendss.run.playback import Playback, PlayedStep, open_playback
 from dss_opf.opendss.run.process import later
 from dss_opf.opendss.run.profiles import Profile
+from dss_opf.opendss.run.replay import Reading
 from dss_opf.pipeline.confirm import confirm, judged
 from dss_opf.pipeline.plan import Plan, State, Trial
 from dss_opf.pipeline.planner import Planner
@@ -31,7 +33,7 @@ from dss_opf.verify.screening import beyond_reach
 # An inverter's own control stops anywhere within its tolerance, so the voltages of the rehearsal
 # and of the real step differ. This much is kept from the limits for that, in their own scale.
 INVERTER_SLACK = 3e-4
-_UNSETTLED = fault("hunting", "The feeder's own controls", "do not come to rest.")
+UNSETTLED = fault("hunting", "The feeder's own controls", "do not come to rest.")
 # Finished steps are handed over for keeping at least this often, where a block can be split. So a
 # killed run loses little, and quick steps do not get a file each.
 PART_SECONDS = 1.0
@@ -58,9 +60,13 @@ class Runner:
         self._open()
 
     def _open(self) -> None:
-        job, problem = self.job, self.job.problem
         self.close()
         self._forecast = self._forecasting()
+        self._preamble: list[str] = []
+        self._open_playbacks()
+
+    def _open_playbacks(self) -> None:
+        job, problem = self.job, self.job.problem
         self.playback = self._playback()
         self._rehearsal: Playback | None = None
         if job.simulation.live and (len(problem.units) or problem.integers):
@@ -82,7 +88,7 @@ class Runner:
         opening = open_forecast(self.job.feeder, self.job.simulation, self.job.tracked)
         return self._forecast_circuit.enter_context(opening)
 
-    def _by_name(self, stored_kwh: np.ndarray) -> dict[str, float]:
+    def _by_name(self, stored_kwh: ndarray) -> dict[str, float]:
         return dict(zip(self.job.batteries.name, stored_kwh.tolist(), strict=True))
 
     def close(self) -> None:
@@ -162,7 +168,7 @@ class Runner:
             ran, setpoints = rehearsal.run(tried.setpoints), tried.setpoints
             if ran.reading.converged and not ran.unsettled:
                 tried = replace(tried, problem=posed(rehearsal.reached(forecast, setpoints)))
-            faults = [_UNSETTLED] * ran.unsettled
+            faults = [UNSETTLED] * ran.unsettled
             return Trial(
                 tried, ran.reading, judge(tried.problem, setpoints, ran.reading, None, faults), []
             )
@@ -270,14 +276,7 @@ class Runner:
 
     def _played(self, step: int, plan: Plan, ran: PlayedStep, state: State, ends: bool) -> Played:
         job, playback, instant = self.job, self.playback, self.instant(step)
-        setpoints, listed = plan.setpoints, list(job.listed_batteries.name)
-        reading, listed_kwh = ran.reading, ran.stored_kwh
-        before_kwh = ran.before_kwh[job.battery_columns]
-        if not reading.converged:
-            # What OpenDSS has stored then means nothing, and must not spoil the later steps.
-            gain_kwh = job.hours * job.batteries.gain_kw(plan.kva.real[job.battery_units])
-            playback.prepare(setpoints, self._by_name(before_kwh + gain_kwh))
-            listed_kwh = playback.stored_kwh(listed)
+        setpoints, reading, listed_kwh = plan.setpoints, ran.reading, self._stored_kwh(plan, ran)
         if job.simulation.live:
             problem = self._problem(step, playback.reached(instant.network, setpoints))
             plan = self.planner.evaluated(replace(plan, problem=problem))
@@ -285,16 +284,41 @@ class Runner:
         else:
             positions = [plan.positions[name] for name in job.tracked]
 
-        faults: list[Violation] = [_UNSETTLED] * ran.unsettled
+        faults: list[Violation] = [UNSETTLED] * ran.unsettled
         if job.unchanged:
             faults += beyond_reach(job.asked_at(step, instant.network), setpoints)
-        carried, stored_kwh = {}, (before_kwh, listed_kwh[job.battery_columns])
-        for each in job.couplings:
+        energy = ran.before_kwh, listed_kwh
+        carried, found = self._carried(step, state, plan.positions, reading, energy, ends)
+        trial = judged(plan, reading, ran.script_lines, faults + found)
+        after = State(plan.kva, plan.positions, carried)
+        return Played(step, instant, trial, positions, after, listed_kwh)
+
+    def _stored_kwh(self, plan: Plan, ran: PlayedStep) -> ndarray:
+        """What the listed batteries hold after a step."""
+        if ran.reading.converged:
+            return ran.stored_kwh
+        # What OpenDSS has stored then means nothing, and must not spoil the later steps.
+        job = self.job
+        gain_kwh = job.hours * job.batteries.gain_kw(plan.kva.real[job.battery_units])
+        self.playback.fill(self._by_name(ran.before_kwh[job.battery_columns] + gain_kwh))
+        return self.playback.stored_kwh(list(job.listed_batteries.name))
+
+    def _carried(
+        self,
+        step: int,
+        state: State,
+        positions: dict[str, int],
+        reading: Reading,
+        listed_kwh: tuple[ndarray, ndarray],
+        ends: bool,
+    ) -> tuple[dict[str, ndarray], list[Violation]]:
+        """What each coupling carries on from a step, and what they find wrong with it."""
+        columns, moves = self.job.battery_columns, (state.positions, positions)
+        stored_kwh = listed_kwh[0][columns], listed_kwh[1][columns]
+        carried, faults = {}, []
+        for each in self.job.couplings:
             kw = each.powers(reading.delivered_kva, reading.source_kva.real)
-            moves = state.positions, plan.positions
             transition = Transition(step, reading.converged, kw, moves, stored_kwh, ends)
             carried[each.name], found = each.played(state.carried[each.name], transition)
             faults += found
-        trial = judged(plan, reading, ran.script_lines, faults)
-        after = State(plan.kva, plan.positions, carried)
-        return Played(step, instant, trial, positions, after, listed_kwh)
+        return carried, faults

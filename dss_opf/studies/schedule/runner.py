@@ -1,0 +1,184 @@
+"""Run steps whose setpoints are given: forecast, have OpenDSS play them, and judge each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from numpy import ndarray
+
+from dss_opf.network.feeder import Network
+from dss_opf.network.grid import Grid
+from dss_opf.network.profiles import nominal_kva
+from dss_opf.network.setpoints import Setpoints
+from dss_opf.opendss.run.playback import PlayedStep
+from dss_opf.opendss.run.replay import Reading
+from dss_opf.opendss.run.schedule_playback import SchedulePlayback
+from dss_opf.pipeline.plan import Plan, State, Trial
+from dss_opf.problem.violation import Violation, fault
+from dss_opf.studies.schedule.findings import Findings
+from dss_opf.studies.schedule.given import GivenSchedule, each_once
+from dss_opf.studies.series.job import BLOCK_STEPS, BLOCK_VOLTAGES
+from dss_opf.studies.series.parts import Part, Played
+from dss_opf.studies.series.runner import UNSETTLED, Runner, first_state
+from dss_opf.studies.validation import NO_POWER_FLOW, predict
+from dss_opf.verify.judge import judge
+from dss_opf.verify.screening import applicable
+
+
+class ScheduleRunner(Runner):
+    """Plays a schedule from its first step to its last. Close it when done."""
+
+    playback: SchedulePlayback
+
+    def __init__(self, schedule: GivenSchedule) -> None:
+        self.schedule, self.violations, self.overloads = schedule, Findings(), Findings()
+        problem, named = schedule.job.problem, schedule.named.powers
+        # The units, and after them any device that has rows although the study excludes it.
+        element, leg = (
+            np.append(getattr(problem.units, key), getattr(named, key))
+            for key in ("element", "leg")
+        )
+        self._devices = each_once(Setpoints.of(element, leg, np.zeros(len(leg), complex), {}))
+        keys = zip(self._devices.element, self._devices.leg, strict=True)
+        self._row = {key: row for row, key in enumerate(keys)}
+        self._device_rows = problem.network.device_rows(self._devices.element)
+        legs = np.bincount(problem.network.legs.device)[self._device_rows]
+        self._parts = np.where(self._devices.leg > 0, legs, 1)
+        self._held: dict[str, int] = {}  # where the schedule has left taps and capacitors
+        self._grid: Grid | None = None
+        super().__init__(schedule.job)
+
+    def _open_playbacks(self) -> None:
+        self.playback = self._circuits.enter_context(self.schedule.opened(self._devices))
+
+    def parts(self, tick: Callable[[int], None]) -> Iterator[Part]:
+        """Every step, some at a time. `tick` is told how many are done."""
+        job, state = self.job, first_state(self.job)
+        size = min(BLOCK_STEPS, 1 + BLOCK_VOLTAGES // len(job.feeder.network.nodes))
+        for start, stop in pairwise([*range(0, job.steps, size), job.steps]):
+            with self.stages("forecast"):
+                self._look_ahead(range(start, stop))
+            played = []
+            for step in range(start, stop):
+                # A step that diverges is full of overflows, and is reported as a failed step.
+                with self.stages("validate"), np.errstate(all="ignore"):
+                    played.append(self._judged(step, state))
+                state = played[-1].state
+                tick(step + 1)
+            yield self._part(played)
+
+    def _judged(self, step: int, state: State) -> Played:
+        job, instant = self.job, self.instant(step)
+        given, refused = self.schedule.at(step, instant.network)
+        asked, ran = self.playback.obey(given, list(job.listed_batteries.name))
+        usable, faults = applicable(instant.network, asked.take(~np.isnan(asked.position)))
+        moved = asked.take(~np.isnan(asked.position)).take(usable).positions
+        faults = [*refused, *faults, *[UNSETTLED] * ran.unsettled]
+        network, rows = instant.network, self._rows(asked.powers)
+        kw, kvar = np.full((2, len(self._devices)), np.nan)
+        kw[rows], kvar[rows] = asked.powers.kw, asked.powers.kvar
+        free = np.isnan(kw) & np.isnan(kvar)
+        if job.simulation.live:
+            network = self.playback.reached(network, self._devices.take(~free))
+            self._held, faults = {}, faults + _overruled(moved, network)
+        else:
+            self._held |= moved
+        stands = {name: each.position for name, each in network.discrete.items()} | self._held
+
+        # What a device is not told counts as what it does, whatever its voltage makes of that.
+        own, reading = self._with_own_powers(network, ran.reading, free), ran.reading
+        own_kva = (own.devices.kw + 1j * own.devices.kvar)[self._device_rows] / self._parts
+        delivered = np.where(free | (not reading.converged), own_kva, reading.delivered_kva)
+        kva = np.where(np.isnan(kw), delivered.real, kw)
+        kva = kva + 1j * np.where(np.isnan(kvar), delivered.imag, kvar)
+        predicted = None
+        if reading.converged and not ran.unsettled:
+            predicted = self._predicted(own, self._setpoints(kva, ~free, self._held), reading)
+            faults += [NO_POWER_FLOW] * (predicted is None)
+
+        problem = self._problem(step, network)
+        is_unit = np.arange(len(kva)) < len(problem.units)
+        positions = {name: stands[name] for name in problem.discrete_elements}
+        plan = Plan(problem, kva[is_unit], positions, predicted)
+        of_units = replace(reading, delivered_kva=delivered[is_unit])
+        listed_kwh = self._stored_kwh(plan, ran)
+        carried, found = self._carried(
+            step,
+            state,
+            positions,
+            self._as_ordered(of_units, plan, ran),
+            (ran.before_kwh, listed_kwh),
+            step + 1 == job.steps,
+        )
+        faults += self._of_the_schedule(found, rows)
+        judged = is_unit | ~free
+        setpoints = self._setpoints(kva, judged, self._held | moved)
+        reading = replace(reading, delivered_kva=delivered[judged])
+        verdict = judge(problem, setpoints, reading, predicted, faults)
+        self.violations.add(step + 1, verdict.violations)
+        self.overloads.add(step + 1, verdict.overloads)
+        del self._instants[step]
+        return Played(
+            step,
+            instant,
+            Trial(plan, of_units, verdict, []),
+            [stands[name] for name in job.tracked],
+            State(plan.kva, positions, carried),
+            listed_kwh,
+        )
+
+    def _rows(self, powers: Setpoints) -> ndarray:
+        keys = zip(powers.element, powers.leg, strict=True)
+        return np.array([self._row[key] for key in keys], int)
+
+    def _setpoints(self, kva: ndarray, some: ndarray, positions: dict[str, int]) -> Setpoints:
+        devices = self._devices
+        return Setpoints.of(devices.element[some], devices.leg[some], kva[some], positions)
+
+    def _with_own_powers(self, network: Network, reading: Reading, free: ndarray) -> Network:
+        """After a row, a battery's own dispatch or a control may do other than in the forecast."""
+        if not (free.any() and reading.converged):
+            return network
+        devices, rows = network.devices, self._device_rows[free]
+        drawn_kva = np.full(len(devices), complex(np.nan, np.nan))
+        drawn_kva[rows] = devices.sign[rows] * (reading.delivered_kva * self._parts)[free]
+        kva = nominal_kva(network, reading.v_pu, drawn_kva)
+        return replace(network, devices=replace(devices, kw=kva.real, kvar=kva.imag))
+
+    def _predicted(
+        self, network: Network, setpoints: Setpoints, reading: Reading
+    ) -> ndarray | None:
+        kept = self._grid and self._grid.network
+        if not (kept and kept.branches is network.branches and kept.sources is network.sources):
+            self._grid = Grid.of(network, self.schedule.named.positions)
+        return predict(network, setpoints, reading.v_pu, self._grid)
+
+    def _as_ordered(self, reading: Reading, plan: Plan, ran: PlayedStep) -> Reading:
+        """The reading with a full or an empty battery at the power that it refused.
+
+        Its energy balance then says why.
+        """
+        job, kva = self.job, reading.delivered_kva.copy()
+        units, batteries = job.battery_units, job.batteries
+        kwh, kw = ran.before_kwh[job.battery_columns], plan.kva.real[units]
+        refused = np.where(kw > 0, kwh <= batteries.reserve_kwh, kwh >= batteries.rated_kwh)
+        kva[units[refused]] = plan.kva[units[refused]]
+        return replace(reading, delivered_kva=kva)
+
+    def _of_the_schedule(self, faults: list[Violation], rows: ndarray) -> list[Violation]:
+        """Those faults of stored energy are left out that a battery's own dispatch brings."""
+        answers = {"energy": self._devices.element[rows], "end_energy": self.schedule.named.element}
+        return [f for f in faults if f.kind not in answers or f.element in answers[f.kind]]
+
+
+def _overruled(moved: dict[str, int], reached: Network) -> list[Violation]:
+    """Positions that a script sets while it leaves their controls on."""
+    words = "is moved from position {} to {} by its own control."
+    return [
+        fault("delivery", name, words.format(position, now), now, position)
+        for name, position in moved.items()
+        if (now := reached.discrete[name].position) != position
+    ]
