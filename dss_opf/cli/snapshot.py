@@ -76,7 +76,7 @@ def validate(
     A table with a column `step`, or a script that solves step after step, is a schedule.
 
     \b
-    Examples:
+    Example:
       dss-opf validate village results/setpoints.csv --vmax 1.04
       dss-opf validate village day/setpoints.csv
     """

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dss_opf.errors import listing
-from dss_opf.report import series_report, validation_report, words
+from dss_opf.report import series_report, series_worst, validation_report, words
 from dss_opf.report.content import PAGE_ROWS, ReportText, TextTable, count
 from dss_opf.report.files import Content
 from dss_opf.report.page import page
@@ -55,9 +55,9 @@ def report_text(review: ScheduleReview) -> ReportText:
         sentences=sentences,
         tables=[
             TextTable("Violations", [""], "l", rows, len(review.violations), "violations.csv"),
+            *series_worst.tables(review),
             words.overload_table(review.overloads),
         ],
-        notes=review.notes,
     )
 
 

@@ -136,7 +136,7 @@ def test_the_study_files_exclusions_and_overloads_are_reported(write):
     [
         ("element,kw\npvsystem.roof,1\npvsystem.roof,2\n", "line 3.*already"),
         ("element,kw,position\npvsystem.roof,,\n", "line 2.*give kw"),
-        ("step,element,kw\n1,pvsystem.roof,1\n2,pvsystem.roof,2\n", "step"),
+        ("step,element,kw\n1,pvsystem.roof,1\n1,pvsystem.roof,2\n", "line 3.*already"),
     ],
 )
 def test_a_malformed_table_names_its_line(write, text, words):
