@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -136,7 +137,11 @@ def _series(
         job = prepare_job(read_for(feeder, settings), settings)
     store = PartFolder(job, out, restart)
     outcome = run_series(job, store, lambda other: PartFolder(other, None, False), stages)
-    return SeriesResult(**vars(outcome))
+    return SeriesResult(**vars(replace(outcome, _study_file=_absolute(study))))
+
+
+def _absolute(path: PathLike | None) -> Path | None:
+    return None if path is None else Path(path).absolute()
 
 
 def validate(
@@ -175,7 +180,7 @@ def _validate(
         schedule, asked = read_schedule(feeder, given, study, options)
     store = PartFolder(schedule.job, None, False)
     review = review_schedule(schedule, asked, made_with(given), store, stages)
-    return ScheduleVerdict(**vars(review))
+    return ScheduleVerdict(**vars(replace(review, _study_file=_absolute(study))))
 
 
 def hosting(

@@ -38,7 +38,7 @@ def report_text(review: ScheduleReview) -> ReportText:
         series.sentences[0],
         words.confirmation(study, review.vmin_pu, review.vmax_pu, error_pu)
         if review.passed
-        else f"The steps that fail are {listing([*map(str, failed)])}. {words.agreement(error_pu)}",
+        else f"The steps that fail are {listing([*map(str, failed)])}.",
         *words.worst_limits(review.violations),
         "To let a battery end with any energy, add --battery-end free." * ("end_energy" in kinds),
         words.overloading(review.overloads, study.ratings),

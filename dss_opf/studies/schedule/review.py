@@ -20,11 +20,12 @@ from dss_opf.studies.schedule.runner import ScheduleRunner
 from dss_opf.studies.series.outcome import SeriesOutcome
 from dss_opf.studies.series.parts import Store
 from dss_opf.studies.series.run import STAGE
+from dss_opf.studies.series.solve_command import SolveCommands
 from dss_opf.studies.series.totals import conclude
 from dss_opf.studies.validation import HELD, NOTHING_SET
 from dss_opf.verify.status import Proof
 
-_NO_BOUND = Proof(reason="the schedule was judged, not optimised")
+_NO_BOUND = "There is no lower bound: the schedule was judged, not optimised."
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,10 @@ class ScheduleReview(SeriesOutcome):
     @property
     def _study(self) -> SeriesStudy:
         return self._given_study
+
+    @property
+    def _commands(self) -> SolveCommands:
+        return SolveCommands(replace(self._job, study=self._study), self._study_file)
 
     @property
     def _files(self) -> tuple[Path, ...]:
@@ -78,6 +83,7 @@ class ScheduleReview(SeriesOutcome):
             "violations": [*map(asdict, self.violations)],
             "overloads": [*map(asdict, self.overloads)],
         }
+        summary["options"]["min_load_share"] = self._job.study.min_load_share
         return summary | {"series_options": self._series_options}
 
 
@@ -94,13 +100,17 @@ def review_schedule(
     with one_thread(), closing(ScheduleRunner(schedule)) as runner:
         for part in runner.parts(lambda done: progress(STAGE, done, job.steps)):
             store.put(part)
-    study = job.study.model_copy(update={"control": study.control, "elements": study.elements})
+    # The job's are posed so that only the schedule's elements move.
+    own = {name: getattr(study, name) for name in ("control", "elements", "min_load_share")}
+    study = job.study.model_copy(update=own)
     notes = other_options(made_with, study)
     notes += [NOTHING_SET] * (not len(schedule.named))
     notes += [HELD] * (job.has_own_controls and not job.simulation.live)
-    found = conclude(job, store, notes, stages.seconds, _NO_BOUND)
+    found = conclude(job, store, notes, stages.seconds, Proof(), progress=stages.progress)
     violations = runner.violations.violations()
-    found = replace(found, validation=replace(found.validation, violations=violations))
+    validation = replace(found.validation, violations=violations)
+    reason = _NO_BOUND if validation.passed else found.reason
+    found = replace(found, validation=validation, reason=reason)
     return ScheduleReview(
         **vars(found),
         violations=violations,
