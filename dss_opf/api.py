@@ -12,7 +12,6 @@ from dss_opf.pipeline.stages import Progress, Stages
 from dss_opf.problem.hosting_study import HostingStudy, asking_for_a_period
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
-from dss_opf.problem.validation_options import SCHEDULE_OPTIONS
 from dss_opf.report import (
     hosting_report,
     inspection_report,
@@ -169,10 +168,11 @@ def _validate(
     progress: Progress | None,
     options: dict[str, Any],
 ) -> Verdict | ScheduleVerdict:
-    shared = {name: value for name, value in options.items() if name not in SCHEDULE_OPTIONS}
-    settings, stages = study_for(Study, feeder, study, shared), Stages(progress)
-    given = open_setpoints(setpoints, settings.decimal)
+    shared = {name: value for name, value in options.items() if name in Study.model_fields}
+    decimal = study_for(Study, feeder, study, shared).decimal
+    given, stages = open_setpoints(setpoints, decimal), Stages(progress)
     if not is_schedule(given, options):
+        settings = study_for(Study, feeder, study, options)
         return Verdict(**vars(validate_setpoints(read_for(feeder, settings), given, settings)))
     if out is not None:
         OutputFolder(Path(out)).check(schedule_report.FILES)

@@ -38,6 +38,13 @@ def test_stored_setpoints_pass_with_the_objective_that_they_had(stored, name):
     assert verdict.objective == pytest.approx(objective("solved"), rel=1e-6)
 
 
+@pytest.mark.parametrize("name", ["setpoints.csv", "setpoints.dss"])
+def test_a_stored_series_passes_with_the_objective_that_it_had(stored, name):
+    verdict = dss_opf.validate("farm.dss", f"whole/{name}", **STUDY)
+    assert verdict.passed
+    assert verdict.objective == pytest.approx(objective("whole"), rel=1e-6)
+
+
 def test_stored_results_are_replaced_by_ones_that_are_no_worse(stored):
     solved, whole = objective("solved"), objective("whole")
     dss_opf.solve("farm.dss", **STUDY).write("solved")

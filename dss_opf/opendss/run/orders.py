@@ -17,11 +17,12 @@ from dss_opf.opendss.script.steps import Edit
 from dss_opf.opendss.script.syntax import Parameter, parameters, properties
 
 _DEVICES = word_set("load generator pvsystem storage")
-# A device's setpoints, and what makes it obey them or dispatch itself.
+# A device's setpoints, and what makes it obey them or dispatch itself. Its inverter is judged by
+# the feeder's cut-out, which the scripts of release 0.1.0 lift.
 _OF_DEVICES = word_set(
     "kw kvar pf %pmpp state %discharge %charge model vminpu vmaxpu vlowpu status forceon growth "
     "limitcurrent wattpriority pfpriority daily yearly duty dispmode dispvalue chargetrigger "
-    "dischargetrigger timechargetrig"
+    "dischargetrigger timechargetrig %cutin %cutout"
 )
 _ENERGY = word_set("kwhstored %stored")
 _POSITIONS = {
@@ -165,6 +166,8 @@ class _OrderReader:
         elif name in self._network.discrete:
             self._only(name, keys, _POSITIONS.get(kind, ()))
             self._step.moved.append(name)
+        elif kind in _POSITIONS and name not in self._network.branches.name:
+            self._refuse(name, f"the circuit has no {name} in service. Check its name.")
         elif not (self._is_new and kind in _PASSIVE):
             self._only(name, keys, ())
 

@@ -13,7 +13,6 @@ from dss_opf.errors import InputError
 from dss_opf.opendss.script import rules
 from dss_opf.opendss.script.filter import ScriptFilter
 from dss_opf.opendss.script.prepared import Script, prepare
-from dss_opf.opendss.script.reader import Place
 from dss_opf.opendss.script.syntax import Parameter, parameters
 
 # The steps that one Solve plays after `Set Mode`, each an hour long.
@@ -34,7 +33,7 @@ class SteppedScript:
     step_s: float
     start_hour: float
     ends: tuple[int, ...]  # for each step, how many of the script's blocks come before its solve
-    controls_act: Place | None  # where it switches the feeder's own controls on
+    control_modes: frozenset[str]  # static and off, as far as it sets them
     profile_lines: tuple[str, ...]  # with which a series' script gave the devices its profiles
 
 
@@ -42,6 +41,11 @@ def prepare_steps(path: Path, done: Iterable[str]) -> SteppedScript:
     """Read a script of several steps. Those of its first commands that are `done` are left out."""
     reader = _StepFilter(path.absolute().parent, done)
     script = prepare(path, reader)
+    if place := script.facts.new_circuit:
+        raise place.error(
+            f"with this, {path.name} would replace the circuit. The feeder is loaded before it, "
+            "so keep only the commands of the steps."
+        )
     if reader.period is None:
         raise InputError(
             f"{script.path} solves no step. After Set Mode=daily Number=1 StepSize=1h, put a "
@@ -49,10 +53,8 @@ def prepare_steps(path: Path, done: Iterable[str]) -> SteppedScript:
             file=str(script.path),
         )
     mode, step_s, start_s = reader.period
-    lines = tuple(reader.profile_lines)
-    return SteppedScript(
-        script, mode, step_s, start_s / 3600, tuple(reader.ends), reader.controls_act, lines
-    )
+    modes, lines = frozenset(reader.control_modes), tuple(reader.profile_lines)
+    return SteppedScript(script, mode, step_s, start_s / 3600, tuple(reader.ends), modes, lines)
 
 
 def _gist(line: str) -> tuple[tuple[str, str], ...]:
@@ -68,7 +70,7 @@ class _StepFilter(ScriptFilter):
         super().__init__(folder)
         self.period: tuple[str, float, float] | None = None  # the mode, a step, and the start
         self.ends: list[int] = []
-        self.controls_act: Place | None = None
+        self.control_modes: set[str] = set()
         self.profile_lines: list[str] = []
         # Emptied by the first command that is news, which a later one might be there to undo.
         self._done = set(map(_gist, done))
@@ -138,8 +140,8 @@ class _StepFilter(ScriptFilter):
         elif name == "controlmode" and not value.startswith(("o", "s")):
             raise self.place.error("controls are not played with their delays. Use static or off.")
         elif name not in _SOLVER_OPTIONS:
-            if name == "controlmode" and value.startswith("s"):
-                self.controls_act = self.controls_act or self.place
+            if name == "controlmode":
+                self.control_modes.add("static" if value.startswith("s") else "off")
             return super()._option(name, word)
         return None
 

@@ -11,6 +11,8 @@ from dss_opf.problem.limits import LIMIT_KINDS
 from dss_opf.problem.violation import Violation
 
 _BY_DEGREE = {*LIMIT_KINDS, "overload"}
+# What OpenDSS makes of a step may only follow from another of its faults.
+_EFFECTS = ("delivery", "prediction", "convergence")
 
 
 @dataclass
@@ -47,8 +49,9 @@ class Findings:
     def _in_order(self) -> list[_Finding]:
         """Faults as they came, then limits from the worst."""
 
-        def rank(found: _Finding) -> tuple[bool, float]:
-            return found.violation.kind in _BY_DEGREE, -_excess(found.violation)
+        def rank(found: _Finding) -> tuple[bool, float, int, bool]:
+            own = found.violation
+            return own.kind in _BY_DEGREE, -_excess(own), found.step, own.kind in _EFFECTS
 
         return sorted(self._found.values(), key=rank)
 

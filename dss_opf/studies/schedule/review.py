@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from dss_opf.network.feeder import Feeder
+from dss_opf.notes import Caveat
 from dss_opf.pipeline.stages import Stages, one_thread
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.violation import Violation
@@ -26,6 +27,10 @@ from dss_opf.studies.validation import HELD, NOTHING_SET
 from dss_opf.verify.status import Proof
 
 _NO_BOUND = "There is no lower bound: the schedule was judged, not optimised."
+_OVERRUN = (
+    "{} It has no setpoint then, and OpenDSS lets its own dispatch finish the step, so the totals "
+    "count energy that is not there."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +109,7 @@ def review_schedule(
     own = {name: getattr(study, name) for name in ("control", "elements", "min_load_share")}
     study = job.study.model_copy(update=own)
     notes = other_options(made_with, study)
+    notes += [Caveat(_OVERRUN.format(each)) for each in runner.overruns.violations()]
     notes += [NOTHING_SET] * (not len(schedule.named))
     notes += [HELD] * (job.has_own_controls and not job.simulation.live)
     found = conclude(job, store, notes, stages.seconds, Proof(), progress=stages.progress)

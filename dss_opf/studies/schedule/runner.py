@@ -35,6 +35,7 @@ class ScheduleRunner(Runner):
 
     def __init__(self, schedule: GivenSchedule) -> None:
         self.schedule, self.violations, self.overloads = schedule, Findings(), Findings()
+        self.overruns = Findings()  # of a reserve or a capacity, by a battery's own dispatch
         problem, named = schedule.job.problem, schedule.named.powers
         # The units, and after them any device that has rows although the study excludes it.
         element, leg = (
@@ -113,7 +114,7 @@ class ScheduleRunner(Runner):
             (ran.before_kwh, listed_kwh),
             step + 1 == job.steps,
         )
-        faults += self._of_the_schedule(found, rows)
+        faults += self._of_the_schedule(step, found, rows)
         judged = is_unit | ~free
         setpoints = self._setpoints(kva, judged, self._held | moved)
         reading = replace(reading, delivered_kva=delivered[judged])
@@ -168,10 +169,14 @@ class ScheduleRunner(Runner):
         kva[units[refused]] = plan.kva[units[refused]]
         return replace(reading, delivered_kva=kva)
 
-    def _of_the_schedule(self, faults: list[Violation], rows: ndarray) -> list[Violation]:
-        """Those faults of stored energy are left out that a battery's own dispatch brings."""
+    def _of_the_schedule(
+        self, step: int, faults: list[Violation], rows: ndarray
+    ) -> list[Violation]:
+        """The faults but for those of stored energy that a battery's own dispatch brings."""
         answers = {"energy": self._devices.element[rows], "end_energy": self.schedule.named.element}
-        return [f for f in faults if f.kind not in answers or f.element in answers[f.kind]]
+        own = [f for f in faults if f.kind in answers and f.element not in answers[f.kind]]
+        self.overruns.add(step + 1, (found for found in own if found.kind == "energy"))
+        return [found for found in faults if found not in own]
 
 
 def _overruled(moved: dict[str, int], reached: Network) -> list[Violation]:

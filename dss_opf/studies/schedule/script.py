@@ -33,6 +33,11 @@ from dss_opf.problem.violation import Violation
 from dss_opf.studies.schedule.given import GivenSchedule, job_for
 from dss_opf.verify.screening import applicable
 
+_FROZEN_HERE = (
+    "The script does not switch the feeder's own controls off, so in plain OpenDSS they may act. "
+    "To judge that, add --local-controls live."
+)
+
 
 class ScriptSchedule(GivenSchedule):
     """The script says what the period is. Of the study's options, those `stated` must agree."""
@@ -62,6 +67,8 @@ class ScriptSchedule(GivenSchedule):
         if unplayed := stepped.script.blocks[stepped.ends[-1] :]:
             words = "this comes after the last step's Solve, so it is not played."
             notes.append(Caveat(f"{unplayed[0].start.short}: {words}"))
+        if job.has_own_controls and not (live or stepped.control_modes):
+            notes.append(Caveat(_FROZEN_HERE))
         if profiles := profiles_in(stepped.profile_lines):
             if study.profiles is not None and not _alike(profiles, job.simulation.profiles):
                 raise self._refusal("brings other profiles than --profiles. Leave that out.")
@@ -93,7 +100,7 @@ def _with_period(
     # Tables take their first row unless an hour is given, even 0.
     if not math.isclose(stepped.start_hour, study.hour or 0, abs_tol=1e-7):
         said["hour"] = stepped.start_hour
-    if stepped.controls_act:
+    if "static" in stepped.control_modes:
         said["local_controls"] = "live"
     for name, value in said.items():
         if name in stated and getattr(study, name) != value:

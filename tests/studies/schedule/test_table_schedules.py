@@ -46,6 +46,7 @@ def test_a_battery_resumes_its_own_dispatch_with_the_energy_that_is_left(feeder,
     assert verdict.storage.kw.tolist() == pytest.approx([-20, 100, 10, 40], abs=1e-4)
     assert verdict.storage.stored_kwh.tolist() == pytest.approx([218, 93, 80.5, 80], abs=1e-4)
     assert verdict.passed
+    assert "Step 4: storage.pack would be left with 30.5" in verdict.summary()["warnings"][0]
 
 
 def test_a_position_holds_until_the_next_row(feeder, rows, plain):
@@ -119,8 +120,8 @@ def every_step(element, *values):
 )
 def test_a_fault_is_named_with_its_step(feeder, rows, given, options, kind, step, value):
     verdict = dss_opf.validate(feeder(), rows(*given), steps=4, **options)
-    found = next(violation for violation in verdict.violations if violation.kind == kind)
-    assert not verdict.passed and verdict.status == "failed"
+    found = verdict.violations[0]
+    assert (verdict.passed, verdict.status, found.kind) == (False, "failed", kind)
     assert found.message.startswith(f"Step {step}: {given[0][1]} ")
     assert found.value == pytest.approx(value)
     assert verdict.validation.failed_steps[0] == step
