@@ -24,6 +24,7 @@ New InvControl.vw mode=voltwatt voltwatt_curve=vw deltap_factor=0.3
 """
 BATTERY = "New Storage.b bus1=b kv=11 kwrated=200 kva=200 kwhrated=900 %stored=50 %idlingkw=1\n"
 SHAVER = "New StorageController.s element=Line.first kwtarget=700\n"
+GENERATOR = "New Generator.g bus1=a kv=11 kw=100 model=3 vpu=1.01 maxkvar=300 minkvar=-300\n"
 WIDE = {"method": "local", "vmin": 0.85, "vmax": 1.15}
 
 
@@ -60,9 +61,17 @@ def warned(result, said):
         CAPACITOR,
         CAPACITOR + "Edit CapControl.bank on=119.5 off=121",
         VOLT_WATT,
+        GENERATOR,
         BATTERY + SHAVER,
     ],
-    ids=["regulator", "capacitor", "capacitor that starts open", "inverter", "storage"],
+    ids=[
+        "regulator",
+        "capacitor",
+        "capacitor that starts open",
+        "inverter",
+        "generator",
+        "storage",
+    ],
 )
 def test_today_is_what_plain_opendss_plays(small, monkeypatch, controls):
     monkeypatch.setattr(today, "BLOCK_STEPS", 4)
@@ -153,11 +162,15 @@ def test_controls_that_hunt_are_named(small):
     assert result.validation.passed and warned(result, "do not come to rest at 1 of the steps: 5.")
 
 
-def test_a_step_that_does_not_converge_today_is_left_out(small):
-    table = pd.DataFrame({"load.end": [1, 500, 1]})
-    path = small(REGULATOR + "Edit Load.end vminpu=0 vlowpu=0")
+@pytest.mark.parametrize("overload", [40, 500])
+def test_a_step_that_does_not_converge_today_is_left_out(small, overload):
+    table = pd.DataFrame({"load.end": [1, overload, 1]})
+    path = small(REGULATOR + GENERATOR + "Edit Load.end vminpu=0 vlowpu=0")
     result = dss_opf.series(path, control="none", profiles=table)
     assert result.steps.today_source_kw.isna().tolist() == [False, True, False]
+    last = result.steps.iloc[-1]
+    given_kw = last.today_source_kw + last.today_pv_kw + 100
+    assert given_kw == pytest.approx(last.load_kw + last.today_losses_kw, rel=1e-5)
     assert any("as it runs today leave out 1 step" in note for note in result.notes)
     assert "goes from" not in str(result)
 
