@@ -1,6 +1,5 @@
 """The `series` command."""
 
-from dataclasses import replace
 from typing import Annotated, Any
 
 import typer
@@ -34,8 +33,12 @@ def series(
     from dss_opf import api
     from dss_opf.report.series_files import FILES
 
-    def work(progress: Any) -> Any:
-        result = api._series(feeder, study, out, restart, progress, options)
-        return replace(result, _study_file=study and study.absolute())
-
-    run(work, FILES, out, as_json, quiet, verbose, resumes=True)
+    run(
+        lambda progress: api._series(feeder, study, out, restart, progress, options),
+        FILES,
+        out,
+        as_json,
+        quiet,
+        verbose,
+        resumes=True,
+    )

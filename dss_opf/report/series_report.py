@@ -58,7 +58,7 @@ def report_text(outcome: SeriesOutcome) -> ReportText:
         meaning = _LIVE if job.has_own_controls else _UNCONTROLLED
         columns = {"Before": today, "After": after}
     counted = study.count_battery_losses and study.objective == "losses"
-    objective = study.objective + " with the batteries'" * counted
+    objective = "all losses" if counted else study.objective
     change = words.objective_change(
         objective, today["objective"], after["objective"], unit, " today" * apart
     )

@@ -129,7 +129,7 @@ class Forecast:
         return changes, before, positions, stored_kwh, playback.unsettled
 
     def _start_afresh(self, step: int) -> None:
-        """After a step that did not converge, find voltages for this one to start from.
+        """Find voltages to start from: for the first step, or after one that did not converge.
 
         Beside a generator that holds its voltage, the engine's first solve of a fresh start keeps
         a stale matrix, and converges on a state in which the powers do not add up.

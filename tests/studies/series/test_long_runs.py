@@ -47,6 +47,7 @@ def assert_same(first, second):
     assert first.steps.objective.tolist() == pytest.approx(
         second.steps.objective.tolist(), rel=1e-6
     )
+    assert first.today == pytest.approx(second.today, rel=1e-9)
     pd.testing.assert_frame_equal(first.setpoints, second.setpoints, atol=0.1, rtol=0)
     pd.testing.assert_frame_equal(first.voltages, second.voltages, atol=1e-3, rtol=0)
 
@@ -162,8 +163,9 @@ def test_a_local_cluster_listens_on_loopback_only_and_agrees(small):
     pytest.importorskip("distributed")
     import psutil
 
-    feeder, addresses = dss_opf.read(small(BATTERY)), set()
+    feeder, addresses = dss_opf.read(small(BATTERY + REGULATOR)), set()
     options = {"steps": 12, "horizon": 3, "advance": 3, "battery_end": "same"}
+    options["control"] = "pv,storage"
 
     def progress(stage, done, total):
         for process in (psutil.Process(), *psutil.Process().children(recursive=True)):

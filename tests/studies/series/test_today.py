@@ -6,7 +6,7 @@ import pytest
 from opendssdirect import DSSException
 
 import dss_opf
-from dss_opf.studies.series import job, today
+from dss_opf.studies.series import job, run, today
 from tests.plain_opendss import TIGHT, Plain, service_pu
 
 REGULATOR = """
@@ -239,3 +239,30 @@ def test_the_ieee123_day_as_it_runs(studies):
     assert result.today["import_kwh"] == pytest.approx(45_480.7, abs=0.05)
     # Plain OpenDSS moves 10 positions from the snapshot to the first step, and 52 from there on.
     assert result.steps.today_tap_operations.agg(["sum", lambda s: s[0]]).tolist() == [62, 10]
+
+
+@pytest.mark.parametrize(
+    ("options", "unit"),
+    [
+        ({"objective": "peak"}, "kW"),
+        ({"objective": "cost", "price": 0.2, "export_price": 0.05, "demand_charge": 3}, "money"),
+        ({"count_battery_losses": True}, "kWh"),
+    ],
+    ids=["peak", "bill", "battery losses"],
+)
+def test_the_feeder_as_it_stands_has_each_objective_of_the_study(small, monkeypatch, options, unit):
+    monkeypatch.setattr(run, "_may_lose_to_no_change", lambda _: True)
+    path = small(REGULATOR + BATTERY + CAPACITOR)
+    result = dss_opf.series(path, control="storage", step="2h", steps=3, **WIDE, **options)
+    assert result.setpoints.empty and result.unit == unit
+    for totals, control_mode in ((result.totals, "off"), (result.today, "static")):
+        plain = played(path, f"Set ControlMode={control_mode}", steps=3, clock="StepSize=2h")[1:]
+        kw = plain.source_kw
+        expected = {
+            "kW": kw.max(),
+            "money": 2 * (0.2 * kw.clip(lower=0) + 0.05 * kw.clip(upper=0)).sum() + 3 * kw.max(),
+            "kWh": 2 * (plain.losses_kw + 2).sum(),  # The battery idles at 2 kW.
+        }
+        assert totals["objective"] == pytest.approx(expected[unit], rel=1e-6)
+        assert totals["peak_step"] == kw.idxmax()
+    assert any("not how it runs today" in note for note in result.notes)
