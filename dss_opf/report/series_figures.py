@@ -67,20 +67,18 @@ def _draw_envelope(canvas: Canvas, time: TimeAxis, vmin: float, vmax: float) -> 
     span = canvas.y_axis(0)["range"] = padded(*shown, [vmin, vmax])
     failed = np.flatnonzero(~time.steps["passed"].to_numpy(bool))
     failed = failed[:: len(failed) // 1000 + 1]
+    x = time.edges[failed] + (time.edges[1] - time.edges[0]) / 2
     y = np.full(len(failed), span[0] + 0.03 * (span[1] - span[0]))
-    marker = {"symbol": "x", "color": VERMILION, "size": 8}
-    canvas.dots(0, time.middles(failed), y, "Not confirmed", marker)
+    canvas.dots(0, x, y, "Not confirmed", {"symbol": "x", "color": VERMILION, "size": 8})
 
 
 def power(time: TimeAxis) -> Figure:
     """What the source delivers, and what loads, PV and batteries do."""
     canvas = time.canvas(["Drawn at the source", "Load, PV and batteries, after"], 560, "kW", "kW")
-    for prefix, name, line in (("today_", time.baseline, _BEFORE), ("", "After", _AFTER)):
-        time.draw(canvas, 0, kw := time.column(f"{prefix}source_kw"), name, line)
-        if np.isfinite(kw).any():
-            peak = np.array([np.nanargmax(kw)])
-            marker = {"symbol": "diamond", "color": line["color"], "size": 9}
-            canvas.dots(0, time.middles(peak), kw[peak], f"Peak {name.lower()}", marker)
+    time.draw(canvas, 0, time.column("today_source_kw"), time.baseline, _BEFORE)
+    time.draw(canvas, 0, kw := time.column("source_kw"), "After", _AFTER)
+    if (peak_kw := np.fmax.reduce(kw)) > 0:
+        canvas.limit(0, peak_kw, f"peak after: {peak_kw:,.2f} kW at step {np.nanargmax(kw) + 1:,}")
     for column, name, colour in (
         ("load_kw", "Load", INK),
         ("pv_kw", "PV", ORANGE),

@@ -76,10 +76,6 @@ class TimeAxis:
         """A column of the steps."""
         return self.steps[name].to_numpy(float, na_value=np.nan)
 
-    def middles(self, steps: ndarray) -> ndarray:
-        """Where to mark some steps."""
-        return self.edges[steps] + (self.edges[1] - self.edges[0]) / 2
-
     def rows(self, *curves: ndarray) -> ndarray:
         """The steps to draw of some curves: their extremes, and all that the opening view has."""
         return np.union1d(extremes(*curves), self.week)

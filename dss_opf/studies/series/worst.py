@@ -66,5 +66,5 @@ def _worst_today(own: ndarray, today: ndarray) -> int:
 
 def _entry(steps: pd.DataFrame, row: int, value: float | None, unit: str | None) -> dict[str, Any]:
     time = steps["time"].iloc[row].isoformat() if "time" in steps else None
-    hour = float(steps.hour.iloc[row])
-    return {"step": row + 1, "hour": hour, "time": time, "value": value, "unit": unit}
+    step, hour = int(steps.step.iloc[row]), float(steps.hour.iloc[row])
+    return {"step": step, "hour": hour, "time": time, "value": value, "unit": unit}

@@ -47,7 +47,8 @@ def assert_same(first, second):
     assert first.steps.objective.tolist() == pytest.approx(
         second.steps.objective.tolist(), rel=1e-6
     )
-    assert first.today == pytest.approx(second.today, rel=1e-9)
+    today = [each.steps.filter(like="today_") for each in (first, second)]
+    pd.testing.assert_frame_equal(*today, rtol=1e-7, atol=1e-6)
     pd.testing.assert_frame_equal(first.setpoints, second.setpoints, atol=0.1, rtol=0)
     pd.testing.assert_frame_equal(first.voltages, second.voltages, atol=1e-3, rtol=0)
 
