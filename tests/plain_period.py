@@ -52,6 +52,10 @@ class PlainPeriod:
         for powers in kw:
             edits = [f"Edit Generator.g{n} kW={p} kvar=0" for n, p in enumerate(powers)]
             dss.Commands([*edits, "Solve"])
+            if not dss.Solution.Converged():  # An ungrounded system jitters.
+                dss.Solution.Convergence(1e-6)
+                dss.Solution.SolveSnap()
+                dss.Solution.Convergence(1e-9)
             found = np.array([across / nominal for _, across, nominal in plain.legs(dss)])
             rows.append(found if dss.Solution.Converged() else found * np.nan)
         return np.array(rows)

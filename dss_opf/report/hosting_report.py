@@ -38,6 +38,8 @@ def report_text(outcome: HostingOutcome) -> ReportText:
             + ": the feeder already breaks its limits" * (not outcome.before.passed)
             + "."
         )
+    if period and not period.job.sun.any():
+        headline = "The period has no sun, so it does not tell how much PV fits."
     headline += _overloading(outcome)
     eased = " (eased where already broken)" * (
         study.tolerate is not None and not outcome.before.passed

@@ -9,7 +9,7 @@ envelopes never jump over a range in which a voltage is too high and then falls 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,10 +29,12 @@ PRECISION = 5e-3
 # A limit within this share of its room from breaking is searched for a worse case, if that could
 # add the second share, for so many rounds.
 NEAR, WORTH_A_CASE, MAX_SEARCHES = 0.1, 5e-4, 6
-# In one round an envelope grows at most so many times, and keeps this share where OpenDSS fails.
-GROWTH, RETREAT = 3.0, 0.85
+# In one round an envelope grows at most so many times.
+GROWTH = 3.0
+# Envelopes first keep this share away from where OpenDSS has found no solution, and at last this.
+FIRST_RETREAT, LAST_RETREAT = 0.16, 0.02
 # After the first number of rounds nothing grows, which ends any swinging between two answers.
-FREE_ROUNDS, MAX_ROUNDS = 16, 60
+FREE_ROUNDS, MAX_ROUNDS = 24, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,32 +169,65 @@ def room_of(start: ndarray) -> ndarray:
     return np.maximum(np.clip(start + TOLERANCE / 2, 0, TOLERANCE) - start, 1e-12)
 
 
+class _Room:
+    """Shares the room out, under the limits' lines and clear of where OpenDSS has failed."""
+
+    def __init__(self, most_kw: ndarray, equal: bool) -> None:
+        self.most_kw, self.equal, self.retreat = most_kw, equal, FIRST_RETREAT
+        self._failures = np.zeros((0, len(most_kw)))  # lines that are 1 at each
+
+    @property
+    def collapses(self) -> ndarray:
+        """Lines that must stay below 1."""
+        return self._failures / (1 - self.retreat)
+
+    def share(self, use: ndarray, most_kw: ndarray) -> ndarray:
+        """The envelopes up to `most_kw` for which `use` @ envelopes stays below 1."""
+        return (_equally if self.equal else fair_shares)(np.vstack([use, self.collapses]), most_kw)
+
+    def after(self, worst: _WorstCases, growth: float) -> ndarray:
+        """The envelopes to try next."""
+        for sides in map(_sides, worst.unsolved):
+            self._failures = np.vstack([self._failures, sides / worst.kw / sides.sum()])
+        slopes, offset = worst.lines()
+        use = slopes / np.maximum(1 - RESERVE - offset, RESERVE)[:, None]
+        return self.share(use, np.minimum(self.most_kw, growth * worst.kw))
+
+    def comes_closer(self, kw: ndarray) -> bool:
+        """Halve the retreat, if that is what holds some envelopes back."""
+        closer = self.retreat > LAST_RETREAT and bool((self.collapses @ kw > 1 - NEAR).any())
+        self.retreat /= 1 + closer
+        return closer
+
+
 def find_envelopes(trials: Trials, slopes: Slopes, caps_kw: ndarray, equal: bool) -> Envelopes:
     """The largest envelopes of sites whose limits all hold while they are idle.
 
     If `equal`, all the export limits are the same, and so are all the import limits.
     """
-    count, room, most_kw = len(caps_kw), room_of(trials.start), np.tile(caps_kw, 2)
-    share = _equally if equal else fair_shares
-    use = _sides(slopes.at(np.zeros(count), np.arange(len(room))) / room[:, None])
-    kw, cases = share(use / (1 - RESERVE), most_kw), _corners(count)[[0, -1]]
-    collapses = np.zeros((0, 2 * count))
+    count, limit_room, most_kw = len(caps_kw), room_of(trials.start), np.tile(caps_kw, 2)
+    room, corners = _Room(most_kw, equal), _corners(count)
+    use = _sides(slopes.at(np.zeros(count), np.arange(len(limit_room))) / limit_room[:, None])
+    kw, cases = room.share(use / (1 - RESERVE), most_kw), corners[[0, -1]]
+    found = Envelopes.nothing(count, UNCONFIRMED)
     for number in range(MAX_ROUNDS):
         kw = np.where(kw >= most_kw, most_kw, np.maximum(round_down(kw), 1e-6 * LEAST_KW))
-        worst = _WorstCases(trials, slopes, room, kw)
+        worst = _WorstCases(trials, slopes, limit_room, kw)
         worst.run(cases)
         worst.search()
-        ceiling_kw = np.minimum(most_kw, kw * (GROWTH if number < FREE_ROUNDS else 1))
-        larger_kw, collapses = _next(worst, collapses, share, ceiling_kw)
-        if worst.hold and (larger_kw <= kw * (1 + PRECISION) + LEAST_KW).all():
-            worst.run([*_corners(count), *worst.tight_cases() / 2])
+        growth = GROWTH if number < FREE_ROUNDS else 1
+        next_kw = room.after(worst, growth)
+        if worst.hold and (next_kw <= kw * (1 + PRECISION) + LEAST_KW).all():
+            worst.run([*corners, *worst.tight_cases() / 2])
             worst.search()
             if worst.hold:
-                return _confirmed(trials, worst, collapses, most_kw, equal)
-            larger_kw, collapses = _next(worst, collapses, share, ceiling_kw)
-        kw = larger_kw * (1 - RESERVE * max(number - FREE_ROUNDS, 0))
-        cases = np.vstack([_corners(count)[[0, -1]], worst.tight_cases(), *worst.unsolved])
-    return Envelopes.nothing(count, UNCONFIRMED)
+                found = _confirmed(trials, worst, room)
+                if not room.comes_closer(kw):
+                    break
+            next_kw = room.after(worst, growth)
+        kw = next_kw * (1 - RESERVE * max(number - FREE_ROUNDS, 0))
+        cases = np.vstack([corners[[0, -1]], worst.tight_cases(), *worst.unsolved])
+    return found
 
 
 def _equally(use: ndarray, most_kw: ndarray) -> ndarray:
@@ -201,29 +236,13 @@ def _equally(use: ndarray, most_kw: ndarray) -> ndarray:
     return np.repeat(both, count)
 
 
-def _next(
-    worst: _WorstCases,
-    collapses: ndarray,
-    share: Callable[[ndarray, ndarray], ndarray],
-    most_kw: ndarray,
-) -> tuple[ndarray, ndarray]:
-    """The envelopes to try next, and the lines that keep clear of where OpenDSS has failed."""
-    for sides in map(_sides, worst.unsolved):
-        collapses = np.vstack([collapses, sides / worst.kw / (RETREAT * sides.sum())])
-    slopes, offset = worst.lines()
-    use = slopes / np.maximum(1 - RESERVE - offset, RESERVE)[:, None]
-    return share(np.vstack([use, collapses]), most_kw), collapses
-
-
-def _confirmed(
-    trials: Trials, worst: _WorstCases, collapses: ndarray, most_kw: ndarray, equal: bool
-) -> Envelopes:
+def _confirmed(trials: Trials, worst: _WorstCases, room: _Room) -> Envelopes:
     """Envelopes that hold, each with the limit that it would break first if it alone grew."""
-    kw, (slopes, offset) = worst.kw, worst.lines()
+    kw, (slopes, offset), collapses = worst.kw, worst.lines(), room.collapses
     left = np.append(1 - offset - slopes @ kw, 1 - collapses @ kw)
     urgency = np.vstack([slopes, collapses]) * kw / np.maximum(left, RESERVE)[:, None]
-    capped = kw >= most_kw
-    if equal:
+    capped = kw >= room.most_kw
+    if room.equal:
         urgency = np.repeat(urgency.reshape(-1, 2, worst.count).sum(axis=2), worst.count, axis=1)
         capped = np.repeat(capped.reshape(2, -1).any(axis=1), worst.count)
     rows = urgency.argmax(axis=0).tolist()

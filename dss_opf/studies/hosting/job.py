@@ -164,10 +164,11 @@ def _sun(
             )
         )
     if sun.max() < 0.5:
+        dim = f"The sun reaches only {sun.max():.0%}" if sun.max() > 0 else "There is no sun"
         notes.append(
             Caveat(
-                f"The sun reaches only {max(sun.max(), 0):.0%} in this period, so the sizes of PV "
-                "say little of a sunny day. Give more --steps, a longer --step or another --hour."
+                f"{dim} in this period, so the sizes of PV say little of a sunny day. Give more "
+                "--steps, a longer --step or another --hour."
             )
         )
     return sun, source, notes
