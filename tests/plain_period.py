@@ -74,6 +74,14 @@ class PlainPeriod:
     def corners(self, shares=(1, -1)):
         return np.array(list(itertools.product(shares, repeat=len(self.sites))))
 
+    def worst_corners(self, step):
+        """For each leg, the corners that raise and lower it most, by trying each bus in turn."""
+        count = len(self.sites)
+        idle = self.voltages(np.zeros((step + 1, count)))[step]
+        moved = [self.voltages(np.tile(one, (step + 1, 1)))[step] for one in np.eye(count)]
+        rising = np.unique(np.where(np.array(moved) > idle, 1, -1).T, axis=0)
+        return np.vstack([rising, -rising])
+
     def pv_holds(self, kw, sun):
         """Whether each step holds with PV of a size at the one site."""
         return self.holds(kw * np.asarray(sun)[:, None])
