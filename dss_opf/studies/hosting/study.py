@@ -110,8 +110,9 @@ def _shared(
 ) -> Capacities:
     """Export limits for the sites that have any room. None is above what fits there alone."""
     # A site that is outside its limits unless it exports would leave nothing for the others.
-    broken = host.broken([])
-    roomy = [site for site in sharing if alone[site].kw > 0 and host.broken([site]) <= broken]
+    broken, roomy = host.broken([]), [site for site in sharing if alone[site].kw > 0]
+    if host.broken(roomy) > broken:
+        roomy = [site for site in roomy if host.broken([site]) <= broken]
     if not roomy:
         return Capacities(
             alone, Capacity.nothing(0, alone[sharing[0]].stop if sharing else DEAD), []

@@ -8,23 +8,24 @@ from __future__ import annotations
 
 import itertools
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from scipy import sparse
 
 from dss_opf.errors import NoPowerFlow
 from dss_opf.network.realform import Sparse
 from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.model import Model
-from dss_opf.solvers.point import Point
 
 # Up to this many sites, every choice of them is tried: 31 cases, and twice that for each site more.
 ENUMERATED = 5
 # How many limits get a case of their own, and how often each case is corrected. Each correction
 # costs a power flow and each case a run in OpenDSS, so only the limits nearest to breaking do.
 LIMITS, CORRECTIONS = 12, 3
-# Bounds the memory of the dense sensitivities, limits by sites. The result does not depend on it.
-_COLUMNS_AT_A_TIME = 256
+# Bounds the memory of the dense sensitivities, and of the cases that are kept linearised.
+_COLUMNS_AT_A_TIME, _KEPT = 256, 24
 
 
 class _Sites:
@@ -32,29 +33,44 @@ class _Sites:
 
     def __init__(self, model: Model, kva: ndarray, count: int) -> None:
         self.model, self.kva, self.first = model, kva, len(kva) - count
-        scale = model.scale_kva
-        self.steps = (kva.view(float) / np.where(scale > 0, scale, np.inf))[2 * self.first :]
+        scale, rows = model.scale_kva, np.arange(2 * self.first, 2 * len(kva))
+        steps = (kva.view(float) / np.where(scale > 0, scale, np.inf))[rows]
+        self._steps = sparse.csr_array((steps, (rows, rows // 2 - self.first)), (len(scale), count))
+        # Limits share most of their cases.
+        self._linearised: dict[bytes, _Linearised] = {}
 
-    def point(self, shares: ndarray, near: Point | None = None) -> Point:
-        return self.model.evaluate(self.kva * np.append(np.ones(self.first), shares), near)
+    def at(self, shares: ndarray, near: _Linearised | None = None) -> _Linearised:
+        if (key := shares.tobytes()) not in self._linearised:
+            kva = self.kva * np.append(np.ones(self.first), shares)
+            point = self.model.evaluate(kva, near.expansion.point if near else None)
+            expansion = Expansion(self.model, point)
+            if len(self._linearised) >= _KEPT:
+                del self._linearised[next(iter(self._linearised))]
+            self._linearised[key] = _Linearised(
+                expansion, (expansion.columns @ self._steps).tocsc()
+            )
+        return self._linearised[key]
 
-    def _columns(self, expansion: Expansion) -> Sparse:
-        each = expansion.columns.tocsc()[:, 2 * self.first :].multiply(self.steps).tocsc()
-        return each[:, ::2] + each[:, 1::2]
 
-    def worst_excess(self, shares: ndarray, expansion: Expansion) -> ndarray:
+class _Linearised(NamedTuple):
+    """One case's derivatives, with those of the current balance by each site's share."""
+
+    expansion: Expansion
+    columns: Sparse
+
+    def worst_excess(self, shares: ndarray) -> ndarray:
         """Each limit's largest excess over all shares, to first order."""
-        columns, worst = self._columns(expansion), expansion.point.excess.copy()
+        expansion, worst = self.expansion, self.expansion.point.excess.copy()
         for start in range(0, len(shares), _COLUMNS_AT_A_TIME):
             part = slice(start, start + _COLUMNS_AT_A_TIME)
-            slopes = -(expansion.rows_v @ expansion.factors.solve(columns[:, part].toarray()))
+            slopes = -(expansion.rows_v @ expansion.factors.solve(self.columns[:, part].toarray()))
             worst += np.maximum(slopes, 0).sum(axis=1) - slopes @ shares[part]
         return worst
 
-    def harmful(self, expansion: Expansion, row: int) -> ndarray:
-        """1 for each site that pushes a limit towards breaking."""
-        pull = expansion.factors.solve(expansion.rows_v[[row]].toarray().ravel(), trans="T")
-        return (pull @ self._columns(expansion) < 0).astype(float)
+    def harmful(self, rows: ndarray) -> ndarray:
+        """For each of some limits, 1 for each site that pushes it towards breaking."""
+        pulls = self.expansion.factors.solve(self.expansion.rows_v[rows].toarray().T, trans="T")
+        return np.ascontiguousarray(pulls.T @ self.columns < 0, float)
 
 
 def worst_cases(model: Model, kva: ndarray, count: int | None = None) -> ndarray:
@@ -71,9 +87,9 @@ def worst_cases(model: Model, kva: ndarray, count: int | None = None) -> ndarray
 
 
 def _from(sites: _Sites, start: ndarray) -> list[ndarray]:
-    expansion, found, seen = Expansion(sites.model, sites.point(start)), [], set()
-    for row in np.argsort(-sites.worst_excess(start, expansion))[: 20 * LIMITS]:
-        shares = sites.harmful(expansion, row)
+    first, found, seen = sites.at(start), [], set()
+    rows = np.argsort(-first.worst_excess(start))[: 20 * LIMITS]
+    for row, shares in zip(rows, first.harmful(rows), strict=True):
         # Neighbouring limits share their worst case.
         if shares.tobytes() in seen:
             continue
@@ -81,8 +97,7 @@ def _from(sites: _Sites, start: ndarray) -> list[ndarray]:
         found.append(shares)
         with suppress(NoPowerFlow):
             for number in range(CORRECTIONS):
-                point = sites.point(shares, expansion.point)
-                corner = sites.harmful(Expansion(sites.model, point), row)
+                corner = sites.at(shares, first).harmful(np.array([row]))[0]
                 if (corner == shares).all():
                     break
                 # Where the corners disagree, the worst case may lie between them.
