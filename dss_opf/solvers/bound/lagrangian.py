@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
+from dss_opf.network.parts import Loading
 from dss_opf.network.realform import Sparse, hermitian_part
 from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.model import Model
@@ -81,6 +83,11 @@ class Lagrangian:
             hermitian_part(form),
             leftover,
         )
+
+    @cached_property
+    def loading(self) -> Loading:
+        """What the legs draw at the point."""
+        return self.model.problem.loading(self.point.kva)
 
     def device_terms(self, epsilon: ndarray) -> tuple[ndarray, ndarray]:
         """The m and κ of each leg's own term, -Re(m s) - κ w - ε |s|²/w."""

@@ -21,6 +21,8 @@ TAU_SIZES = np.append(0, 0.02 * 2.0 ** np.arange(16))
 # What a unit of τ is charged on each level, from next to nothing upwards. The levels are bisected,
 # so a wide range costs few factorisations.
 TAU_PRICES = 1e-9 * 2.0 ** np.arange(26)
+# Choices times legs that are bounded in one call. It limits the memory, and changes no result.
+VALUES_AT_ONCE = 8000
 
 
 def _sizes(lagrangian: Lagrangian, box_pu: ndarray) -> tuple[ndarray, ndarray]:
@@ -52,13 +54,17 @@ def measured_epsilons(lagrangian: Lagrangian, box_pu: ndarray, scale: float) -> 
     share, _ = _sizes(lagrangian, box_pu)
     share[legs] = np.bincount(owner[legs], share[legs])[owner[legs]]
     tried = estimated_epsilons(lagrangian, box_pu, scale)
-    costs = np.array([fixed_leg_falls(lagrangian, epsilon, box_pu) for epsilon in tried])
-    costs[:, legs] = [unit_falls(lagrangian, epsilon, box_pu)[owner[legs]] for epsilon in tried]
+    some = _in_groups(tried)
+    costs = np.vstack([fixed_leg_falls(lagrangian, each, box_pu) for each in some])
+    own = np.vstack([unit_falls(lagrangian, each, box_pu) for each in some])
+    costs[:, legs] = own[:, owner[legs]]
     costs = np.maximum.accumulate(costs - costs[0])
-    levels = [
-        np.maximum((costs <= scale * budget * share).sum(axis=0) - 1, 0) for budget in BUDGETS
-    ]
-    return np.take_along_axis(tried, np.array(levels), axis=0)
+    levels = [(costs <= scale * budget * share).sum(axis=0) for budget in BUDGETS]
+    return np.take_along_axis(tried, np.maximum(np.array(levels) - 1, 0), axis=0)
+
+
+def _in_groups(choices: ndarray) -> list[ndarray]:
+    return np.array_split(choices, min(1 + choices.size // VALUES_AT_ONCE, len(choices)))
 
 
 def stiffened(lagrangian: Lagrangian, epsilon: ndarray, stiffness: float) -> ndarray:
@@ -82,6 +88,8 @@ def tau_choices(
     softness = np.abs(legs @ convex.solve(legs.T @ (size_kva * flow.u_pu))) ** 2
     softness = softness / max(softness.max(), 1e-300) + 1e-3
     tried = np.outer(TAU_SIZES * price, size_kva)
-    falls = np.array([fixed_leg_falls(lagrangian, epsilon, box_pu, tau) for tau in tried])
+    falls = np.vstack(
+        [fixed_leg_falls(lagrangian, epsilon, box_pu, tau) for tau in _in_groups(tried)]
+    )
     levels = [(falls + rate * softness * tried).argmin(axis=0) for rate in TAU_PRICES]
     return np.vstack([np.take_along_axis(tried, np.array(levels), axis=0), tried[:1]])
