@@ -10,6 +10,7 @@ eigenvalues are negative. Sylvester's law counts them from the pivots, one 2×2 
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from dss_opf.network.parts import spans
 from dss_opf.network.realform import Factors, Sparse
 from dss_opf.solvers.bound.lagrangian import Lagrangian
 
@@ -65,29 +67,47 @@ class KKTMatrix:
     def __init__(self, lagrangian: Lagrangian) -> None:
         grid, flow = lagrangian.model.grid, lagrangian.point.flow
         self.place, count = 2 * grid.elimination_rank, len(grid.kept)
-        shape, nodes = (2 * count, count), np.arange(count)
-        first, second = (
-            sparse.csr_array((np.ones(count), (self.place + k, nodes)), shape=shape) for k in (0, 1)
+        legs, y, form = grid.legs.tocsr(), grid.y.tocoo(), lagrangian.form.tocoo()
+        # Aᴴ diag(w) A has an entry for each two conductors of each leg.
+        counts = np.diff(legs.indptr)
+        self._leg, number = spans(counts**2)
+        a, b = np.divmod(number, counts[self._leg]) + legs.indptr[self._leg]
+        self._signs, self._half_price = legs.data[a].conj() * legs.data[b], lagrangian.price / 2
+        row, column = np.append(y.row, legs.indices[a]), np.append(y.col, legs.indices[b])
+        y = np.append(y.data, self._signs * (flow.current / flow.u_pu)[self._leg])
+        i, j = self.place[row], self.place[column]
+        a, b = i[len(i) - len(a) :], j[len(j) - len(b) :]
+        rows = i, j + 1, self.place[form.row] + 1, a, a, a + 1, a + 1
+        columns = j, i + 1, self.place[form.col], b, b + 1, b, b + 1
+        keys = np.concatenate(columns).astype(np.int64) * 2 * count + np.concatenate(rows)
+        keys, entry = np.unique(keys, return_inverse=True)
+        # Its places are found once: SciPy's products would cost several times the factorisation.
+        starts = np.searchsorted(keys, 2 * count * np.arange(2 * count + 1))
+        self._matrix = sparse.csc_array(
+            (
+                np.zeros(len(keys), complex),
+                *(p.astype(np.intc) for p in (keys % (2 * count), starts)),
+            ),
+            shape=(2 * count, 2 * count),
         )
-        y = grid.y + grid.legs_t @ (sparse.diags_array(flow.current / flow.u_pu) @ grid.legs)
-        self._fixed = (
-            first @ y @ first.T
-            + second @ lagrangian.form @ first.T
-            + second @ y.conj().T @ second.T
-        ).tocsc()
-        self._legs_t, self._across = (second @ grid.legs_t).tocsc(), (grid.legs @ first.T).tocsc()
-        half_price = sparse.diags_array(lagrangian.price / 2)
-        self._right = (half_price @ grid.legs @ first.T + grid.legs @ second.T).tocsc()
-        self._left = (second @ grid.legs_t @ half_price.conj() + first @ grid.legs_t).tocsc()
+        fixed = np.concatenate([y, y.conj(), form.data])
+        np.add.at(self._matrix.data, entry[: len(fixed)], fixed)
+        self._moving = entry[len(fixed) :]
+
+    def _at(self, epsilon: ndarray, tau: ndarray | float) -> Sparse:
+        half = self._half_price
+        weights = np.array([half, 1 + 0 * half, np.abs(half) ** 2 + tau * epsilon, half.conj()])
+        matrix, moving = copy(self._matrix), self._signs * (weights / epsilon)[:, self._leg]
+        matrix.data = matrix.data.copy()
+        np.subtract.at(matrix.data, self._moving, moving.ravel())
+        return matrix
 
     def test(self, epsilon: ndarray, tau: ndarray | None = None) -> ConvexForm | None:
         """The factorisation, if it shows that the form is positive definite."""
-        matrix = self._fixed - self._left @ (sparse.diags_array(1 / epsilon).tocsc() @ self._right)
-        if tau is not None:
-            matrix = matrix - self._legs_t @ (sparse.diags_array(tau).tocsc() @ self._across)
+        matrix = self._at(epsilon, 0.0 if tau is None else tau)
         try:
             factors = splu(
-                matrix.tocsc(),
+                matrix,
                 permc_spec="NATURAL",
                 diag_pivot_thresh=0.0,
                 relax=1,
@@ -111,5 +131,6 @@ class KKTMatrix:
             return None
         right = matrix @ np.exp(1j * in_order)
         solved = factors.solve(right)
-        error = np.abs(matrix @ solved - right).max() / (abs(matrix) @ np.abs(solved)).max()
+        residual, matrix.data = np.abs(matrix @ solved - right).max(), np.abs(matrix.data)
+        error = residual / (matrix @ np.abs(solved)).max()
         return ConvexForm(factors, self.place) if error < BACKWARD_ERROR else None
