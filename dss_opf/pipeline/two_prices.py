@@ -23,6 +23,9 @@ from dss_opf.solvers.point import Schedule, Solution
 
 log = logging.getLogger(__name__)
 
+# A search that ends with this share of the feeder's size imported was not held up by the kink.
+CLEAR_OF_KINK = 0.01
+
 
 def at_two_prices(plan: Plan, other_settings: bool) -> Plan:
     """The plan at its optimum; with `other_settings`, also at other positions."""
@@ -48,28 +51,41 @@ def solve_two_prices(
     The problem is solved at each price alone. If exports earn more, the cost is the lesser of those
     two. If they earn less, an answer on its own price's side is the optimum, or else the kink is.
     """
-    objective, found = model.problem.objective, list[Solution]()
+    objective = model.problem.objective
     if not objective.source.below:
         return start, {}
-    convex, exporting = objective.source.below < 0, start.point.source_kva.real < 0
-    for exports in (exporting, not exporting):
-        price = objective.guiding_prices[int(exports)]
-        alone = with_objective(model.at(start.positions), objective.at_price(price))
-        alone = alone if other_settings else alone.pinned()
-        found.append(start := revalued(model, best_solution(alone, like=start)))
-        if not start.point.feasible or (convex and (start.point.source_kva.real < 0) == exports):
-            return min(reversed(found), key=_rank), {}
+    (buy, sell), convex = objective.guiding_prices, objective.source.below < 0
+
+    def solve(price: float, like: Solution, search: bool) -> Solution:
+        alone = with_objective(model.at(like.positions), objective.at_price(price))
+        return revalued(model, best_solution(alone if search else alone.pinned(), like=like))
+
+    clear_kw = CLEAR_OF_KINK * model.problem.limits.size_kva
+    searched = start.point.feasible and start.point.source_kva.real > clear_kw
+    bought = solve(buy, start, other_settings and not (searched and objective.prices[0]))
+    if not bought.point.feasible or (convex and not _exports(bought)):
+        return bought, {}
+    sold = solve(sell, bought, search=False)
+    # If only the source is priced, and both ways alike, the same positions are best.
+    alike = buy * sell > 0 and not objective.units.slope.any()
+    if other_settings and not alike and (_exports(sold) or not convex):
+        sold = solve(sell, sold, search=True)
     if not convex:
-        return min(found, key=_rank), {}
-    # The answer at the price of imports wastes nothing, where many setpoints would cost the same.
-    start = found[int(exporting)]
+        return min(bought, sold, key=_rank), {}
+    if sold.point.feasible and _exports(sold):
+        return sold, {}
 
     def at_the_kink(models: list[Model], last: Schedule | None) -> Schedule:
-        first = replace(start, point=models[0].evaluate(start.point.kva, start.point))
+        # Where many setpoints would cost the same, those at the price of imports waste nothing.
+        first = replace(bought, point=models[0].evaluate(bought.point.kva, bought.point))
         return solve_horizon(models, [first], [])
 
-    schedule = solve_around_jumps([model.at(start.positions)], at_the_kink)
-    return min(*schedule.solutions, *found, key=_rank), {EXPORTS: schedule.prices[EXPORTS][0]}
+    schedule = solve_around_jumps([model.at(bought.positions)], at_the_kink)
+    return min(*schedule.solutions, bought, sold, key=_rank), {EXPORTS: schedule.prices[EXPORTS][0]}
+
+
+def _exports(solution: Solution) -> bool:
+    return solution.point.source_kva.real < 0
 
 
 def _rank(solution: Solution) -> tuple[bool, float]:

@@ -41,8 +41,7 @@ def prove_kinked(
     (buy, sell), exporting = objective.prices, point.source_kva.real < 0
     if sell > buy:
         # The cost is the lesser of those at each price alone.
-        sides = ((buy, exporting), (sell, not exporting))
-        bounds = [below(objective.at_price(price), afresh=other) for price, other in sides]
+        bounds = [below(objective.at_price(price), afresh=True) for price in (buy, sell)]
         return min(bounds, key=lambda bound: -np.inf if bound.value is None else bound.value)
     # It is at least that at any one price between the two. At none, that needs no power flow.
     free = below(objective.at_price(0.0)) if sell <= 0 <= buy else Bound(None)

@@ -53,7 +53,7 @@ class Job:
     """Steps count from 0 here, and from 1 wherever users see them."""
 
     feeder: Feeder
-    study: SeriesStudy  # with steps, step, mode, horizon and advance filled in
+    study: SeriesStudy  # with steps, step and mode filled in, and any horizon but whole months
     simulation: Simulation
     steps: int
     prices: ndarray | None
@@ -265,7 +265,8 @@ def _with_horizon(job: Job) -> Job:
         return replace(job, study=study.model_copy(update={"horizon": None, "advance": None}))
     horizon, advance = study.horizon, study.advance
     if horizon is None:
-        size = 2 * len(job.problem.units)
+        # A step's power flow is as large as some twenty setpoints' sensitivities.
+        size = 2 * len(job.problem.units) + 20 * any(each.on_source for each in job.couplings)
         numbers = size * (2 * len(job.feeder.network.nodes) + 10 * size) + 1
         fitting = max(HORIZON_NUMBERS // numbers, 12)
         most = min(fitting, MAX_WHOLE_HORIZON)
