@@ -125,11 +125,12 @@ def predict(
 ) -> ndarray | None:
     """Every node's voltage at some setpoints, by our own power flow, if it has a solution.
 
-    `grid` is the network's, if one is at hand.
+    A schedule brings the network's `grid`, and starts at the witness, which halves its work.
     """
+    order = -1 if grid else 1
     grid = (grid or Grid.of(network, setpoints.positions)).at(setpoints.positions)
     loading = loading_with(network, setpoints)
-    for start in (None, witness_v_pu[grid.kept]):
+    for start in (None, witness_v_pu[grid.kept])[::order]:
         with suppress(NoPowerFlow):
             return nearest_flow(
                 solve_flow(grid, loading, start)[0], loading, witness_v_pu
