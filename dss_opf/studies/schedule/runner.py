@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -28,6 +29,18 @@ from dss_opf.verify.judge import judge
 from dss_opf.verify.screening import applicable
 
 
+class _Obeyed(NamedTuple):
+    """What OpenDSS made of a step. Powers have a row for each of the runner's devices."""
+
+    ran: PlayedStep
+    network: Network  # as live controls left it
+    kva: ndarray  # what each was asked for, or else did of itself
+    rows: ndarray  # those that the schedule has in hand
+    positions: dict[str, int]  # that the schedule answers for
+    predicted_v_pu: ndarray | None
+    faults: list[Violation]
+
+
 class ScheduleRunner(Runner):
     """Plays a schedule from its first step to its last. Close it when done."""
 
@@ -48,7 +61,7 @@ class ScheduleRunner(Runner):
         self._device_rows = problem.network.device_rows(self._devices.element)
         legs = np.bincount(problem.network.legs.device)[self._device_rows]
         self._parts = np.where(self._devices.leg > 0, legs, 1)
-        self._held: dict[str, int] = {}  # where the schedule has left taps and capacitors
+        self._held: dict[str, int] = {}  # where the schedule has left frozen taps and capacitors
         self._grid: Grid | None = None
         super().__init__(schedule.job)
 
@@ -71,26 +84,26 @@ class ScheduleRunner(Runner):
                 tick(step + 1)
             yield self._part(played)
 
-    def _judged(self, step: int, state: State) -> Played:
-        job, instant = self.job, self.instant(step)
-        given, refused = self.schedule.at(step, instant.network)
+    def _obeyed(self, step: int) -> _Obeyed:
+        """Have OpenDSS play a step, and set our own power flow beside it."""
+        job, network = self.job, self.instant(step).network
+        given, refused = self.schedule.at(step, network)
         asked, ran = self.playback.obey(given, list(job.listed_batteries.name))
-        usable, faults = applicable(instant.network, asked.take(~np.isnan(asked.position)))
-        moved = asked.take(~np.isnan(asked.position)).take(usable).positions
-        faults = [*refused, *faults, *[UNSETTLED] * ran.unsettled]
-        network, rows = instant.network, self._rows(asked.powers)
+        moves = asked.take(~np.isnan(asked.position))
+        usable, faults = applicable(network, moves)
+        moved, faults = moves.take(usable).positions, [*refused, *faults]
+        rows, reading = self._rows(asked.powers), ran.reading
         kw, kvar = np.full((2, len(self._devices)), np.nan)
         kw[rows], kvar[rows] = asked.powers.kw, asked.powers.kvar
         free = np.isnan(kw) & np.isnan(kvar)
         if job.simulation.live:
             network = self.playback.reached(network, self._devices.take(~free))
-            self._held, faults = {}, faults + _overruled(moved, network)
+            faults += [UNSETTLED] * ran.unsettled + _overruled(moved, network)
         else:
             self._held |= moved
-        stands = {name: each.position for name, each in network.discrete.items()} | self._held
 
         # What a device is not told counts as what it does, whatever its voltage makes of that.
-        own, reading = self._with_own_powers(network, ran.reading, free), ran.reading
+        own = self._with_own_powers(network, reading, free)
         own_kva = (own.devices.kw + 1j * own.devices.kvar)[self._device_rows] / self._parts
         delivered = np.where(free | (not reading.converged), own_kva, reading.delivered_kva)
         kva = np.where(np.isnan(kw), delivered.real, kw)
@@ -99,37 +112,30 @@ class ScheduleRunner(Runner):
         if reading.converged and not ran.unsettled:
             predicted = self._predicted(own, self._setpoints(kva, ~free, self._held), reading)
             faults += [NO_POWER_FLOW] * (predicted is None)
+        ran = replace(ran, reading=replace(reading, delivered_kva=delivered))
+        return _Obeyed(ran, network, kva, rows, self._held | moved, predicted, faults)
 
-        problem = self._problem(step, network)
-        is_unit = np.arange(len(kva)) < len(problem.units)
+    def _judged(self, step: int, state: State) -> Played:
+        ran, network, kva, rows, moved, predicted, faults = self._obeyed(step)
+        job, problem, delivered = self.job, self._problem(step, network), ran.reading.delivered_kva
+        stands = {name: each.position for name, each in network.discrete.items()} | self._held
+        judged = np.arange(len(kva)) < len(problem.units)
         positions = {name: stands[name] for name in problem.discrete_elements}
-        plan = Plan(problem, kva[is_unit], positions, predicted)
-        of_units = replace(reading, delivered_kva=delivered[is_unit])
-        listed_kwh = self._stored_kwh(plan, ran)
-        carried, found = self._carried(
-            step,
-            state,
-            positions,
-            self._as_ordered(of_units, plan, ran),
-            (ran.before_kwh, listed_kwh),
-            step + 1 == job.steps,
-        )
+        plan = Plan(problem, kva[judged], positions, predicted)
+        of_units = replace(ran.reading, delivered_kva=delivered[judged])
+
+        energy, ends = (ran.before_kwh, self._stored_kwh(plan, ran)), step + 1 == job.steps
+        ordered = self._as_ordered(of_units, plan, ran)
+        carried, found = self._carried(step, state, positions, ordered, energy, ends)
         faults += self._of_the_schedule(step, found, rows)
-        judged = is_unit | ~free
-        setpoints = self._setpoints(kva, judged, self._held | moved)
-        reading = replace(reading, delivered_kva=delivered[judged])
-        verdict = judge(problem, setpoints, reading, predicted, faults)
+        judged[rows] = True
+        reading = replace(ran.reading, delivered_kva=delivered[judged])
+        verdict = judge(problem, self._setpoints(kva, judged, moved), reading, predicted, faults)
         self.violations.add(step + 1, verdict.violations)
         self.overloads.add(step + 1, verdict.overloads)
-        del self._instants[step]
-        return Played(
-            step,
-            instant,
-            Trial(plan, of_units, verdict, []),
-            [stands[name] for name in job.tracked],
-            State(plan.kva, positions, carried),
-            listed_kwh,
-        )
+        trial, after = Trial(plan, of_units, verdict, []), State(plan.kva, positions, carried)
+        tracked = [stands[name] for name in job.tracked]
+        return Played(step, self._instants.pop(step), trial, tracked, after, energy[1])
 
     def _rows(self, powers: Setpoints) -> ndarray:
         keys = zip(powers.element, powers.leg, strict=True)

@@ -137,6 +137,24 @@ def test_a_drained_battery_is_not_buried_under_limits_that_break_all_day(feeder,
     assert set(table.steps[table.kind == "vmax"]) == {40}
 
 
+def test_a_step_that_does_not_converge_spoils_no_other(feeder, rows, plain):
+    path = feeder()
+    schedule = rows((2, "load.mill", 40_000, 20_000), *every_step("storage.pack", -10, 0))
+    verdict = dss_opf.validate(path, schedule, steps=4)
+    assert verdict.validation.failed_steps == (2,)
+    assert "convergence" in {violation.kind for violation in verdict.violations}
+    assert verdict.storage.stored_kwh.tolist() == pytest.approx([209, 218, 227, 236])
+    expected = plain(path, "Edit Storage.pack kW=-10", "", "", "")
+    assert verdict.steps.source_kw[2:].tolist() == pytest.approx(expected[2:], abs=1e-4)
+
+
+def test_a_device_that_the_study_excludes_may_have_no_row(feeder, rows):
+    elements = {"load.farm": {"exclude": True}}
+    verdict = dss_opf.validate(feeder(), rows((3, "load.farm", 1, 0)), steps=4, elements=elements)
+    assert [violation.kind for violation in verdict.violations] == ["excluded"]
+    assert verdict.validation.failed_steps == (3,)
+
+
 def test_a_full_battery_may_be_told_zero(feeder, rows):
     path = feeder("Edit Storage.pack %idlingkw=2 %effcharge=100 kwhstored=302")
     schedule = rows((1, "storage.pack", -100, 0), (2, "storage.pack", 0, 0))
