@@ -16,7 +16,7 @@ _EFFECTS = ("delivery", "prediction", "convergence")
 
 
 @dataclass
-class _Finding:
+class _Recurring:
     violation: Violation
     step: int  # of that violation
     first_step: int
@@ -35,21 +35,21 @@ class Findings:
     """A voltage that is too high all day must not bury a battery that runs empty at night."""
 
     def __init__(self) -> None:
-        self._found: dict[tuple[str, str, str], _Finding] = {}
+        self._found: dict[tuple[str, str, str], _Recurring] = {}
 
     def add(self, step: int, violations: Iterable[Violation]) -> None:
         """Take in a step's violations. Steps come in order, from 1."""
         for new in violations:
             key = new.kind, new.element, new.bus
-            known = self._found.setdefault(key, _Finding(new, step, step, step))
+            known = self._found.setdefault(key, _Recurring(new, step, step, step))
             known.steps, known.last_step = known.steps + (step > known.last_step), step
             if _excess(new) > _excess(known.violation):
                 known.violation, known.step = new, step
 
-    def _in_order(self) -> list[_Finding]:
+    def _in_order(self) -> list[_Recurring]:
         """Faults as they came, then limits from the worst."""
 
-        def rank(found: _Finding) -> tuple[bool, float, int, bool]:
+        def rank(found: _Recurring) -> tuple[bool, float, int, bool]:
             own = found.violation
             return own.kind in _BY_DEGREE, -_excess(own), found.step, own.kind in _EFFECTS
 
