@@ -66,7 +66,11 @@ def _or_unchanged(
 ) -> SeriesOutcome:
     """The outcome of the feeder as it stands, unless that is not what the study asks for."""
     job = found._job
-    store = spare(standing := job.as_it_stands())
+    standing = job.as_it_stands()
+    if standing.looks_ahead:
+        # A peak still ties the steps together, and the study's horizon is what fits into memory.
+        standing = replace(standing, study=job.study)
+    store = spare(standing)
     run_job(standing, store, progress)
     proof = Proof(np.nan if found.lower_bound is None else found.lower_bound)
     note = unchanged.NOTE + _FROZEN * (today is not None)

@@ -244,7 +244,7 @@ def test_the_ieee123_day_as_it_runs(studies):
 @pytest.mark.parametrize(
     ("options", "unit"),
     [
-        ({"objective": "peak"}, "kW"),
+        ({"objective": "peak", "horizon": 2}, "kW"),
         ({"objective": "cost", "price": 0.2, "export_price": 0.05, "demand_charge": 3}, "money"),
         ({"count_battery_losses": True}, "kWh"),
     ],
