@@ -21,8 +21,9 @@ from scipy.sparse import csgraph
 from dss_opf.network import topology
 from dss_opf.network.conventions import GROUND
 from dss_opf.network.feeder import Network
+from dss_opf.network.nodal import Nodal
 from dss_opf.network.parts import Branches, with_ground
-from dss_opf.network.realform import Sparse, factorise, hermitian_part, real_matrix
+from dss_opf.network.realform import Sparse, factorise
 
 
 def incidence(node_a: ndarray, node_b: ndarray, count: int) -> Sparse:
@@ -52,11 +53,12 @@ class Grid:
     source_y: Sparse
     source_current: ndarray
     legs: Sparse  # A
+    nodal: Nodal
 
     @classmethod
     def of(cls, network: Network, adjusted: Iterable[str] = (), *, reduce: bool = True) -> Grid:
         """The grid as the circuit stands. Only the `adjusted` elements can be moved by `at`."""
-        branches, count = network.branches, len(network.nodes)
+        branches, count, adjusted = network.branches, len(network.nodes), list(adjusted)
         base = np.where(network.nodes.energised, network.base_volts, 0.0)
         branch, terminal, _ = branches.layout
         size = len(branch)
@@ -67,7 +69,7 @@ class Grid:
         volts = incidence(branches.node, np.full(size, GROUND), count) @ sparse.diags_array(base)
         coordinates = (volts - shift @ volts).tocsr()
         conductor_volts = (sparse.eye_array(size) + shift).tocsr()
-        blocks = _blocks(branches, conductor_volts)
+        blocks = conductor_volts.T.tocsr() @ (primitive_matrix(branches) @ conductor_volts) / 1000
 
         source_y, source_current = _sources(network, base)
         wanted = network.nodes.energised
@@ -77,17 +79,21 @@ class Grid:
         passive = np.flatnonzero(network.nodes.energised & ~wanted)
         expand = _expansion((coordinates.T @ blocks @ coordinates).tocsr(), kept, passive)
         legs = incidence(network.legs.node_a, network.legs.node_b, count)[:, kept]
+        legs = (network.leg_filter @ legs if len(network.balanced_legs) else legs).tocsr()
+        coordinates, source_y = (coordinates @ expand).tocsr(), source_y[kept][:, kept]
+        nodal = Nodal(network, adjusted, coordinates, conductor_volts, blocks, source_y, legs)
         return cls(
             network,
             branches,
             kept,
             expand,
-            (coordinates @ expand).tocsr(),
+            coordinates,
             conductor_volts,
-            blocks,
-            source_y[kept][:, kept],
+            nodal.blocks.matrix(nodal.standing),
+            source_y,
             source_current[kept],
-            network.leg_filter @ legs if len(network.balanced_legs) else legs,
+            legs,
+            nodal,
         )
 
     def at(self, positions: Mapping[str, int]) -> Grid:
@@ -95,60 +101,42 @@ class Grid:
         if not positions:
             return self
         branches = self.network.branches_at(positions)
-        return replace(self, branches=branches, blocks=_blocks(branches, self.conductor_volts))
+        blocks = self.nodal.blocks.matrix(self.nodal.block_values(branches.y_siemens))
+        return replace(self, branches=branches, blocks=blocks)
 
-    @cached_property
+    @property
     def gather(self) -> Sparse:
         """Sums the branches' currents into the kept nodes."""
-        return self.coordinates.T.tocsr()
+        return self.nodal.gather
 
-    @cached_property
+    @property
     def legs_t(self) -> Sparse:
         """Aᵀ; Aᴴ where a balanced inverter makes A complex."""
-        return self.legs.conj().T.tocsr()
+        return self.nodal.legs_t
+
+    @property
+    def elimination_rank(self) -> ndarray:
+        """Each kept node's place in an order of elimination that makes little fill."""
+        return self.nodal.elimination_rank
+
+    @cached_property
+    def _nodal_values(self) -> tuple[ndarray, ndarray]:
+        return self.nodal.y_and_loss_form(self.blocks.data)
 
     @cached_property
     def y(self) -> Sparse:
-        """Y, the sources' own admittances included."""
-        return (self.gather @ (self.blocks @ self.coordinates) + self.source_y).tocsr()
+        """Y, the sources' own admittances included. Its places are those of `nodal.pattern`."""
+        return self.nodal.pattern.matrix(self._nodal_values[0])
 
     @cached_property
-    def elimination_rank(self) -> ndarray:
-        """Each kept node's place in an order of elimination that makes little fill."""
-        links = (abs(self.y) + self.legs_t @ self.legs).astype(bool).astype(float)
-        return factorise(links + sparse.diags_array(links.sum(axis=0) + 1)).perm_c
-
-    @cached_property
-    def y_real(self) -> Sparse:
-        """Y in real form."""
-        return real_matrix(self.y)
-
-    @cached_property
-    def legs_real(self) -> Sparse:
-        """A in real form."""
-        real = real_matrix(self.legs)
-        real.eliminate_zeros()
-        return real
-
-    @cached_property
-    def legs_real_t(self) -> Sparse:
-        """Aᵀ in real form."""
-        return self.legs_real.T.tocsr()
+    def loss_form(self) -> Sparse:
+        """G, on the same places, with losses Vᴴ G V. It is too coarse for their value."""
+        return self.nodal.pattern.matrix(self._nodal_values[1])
 
     @cached_property
     def lossy_blocks(self) -> Sparse:
         """The part of `blocks` that takes real power. A branch need not be symmetric."""
-        return hermitian_part(self.blocks)
-
-    @cached_property
-    def loss_form(self) -> Sparse:
-        """G, with losses Vᴴ G V. Good for curvature; `losses_kva` gives the value."""
-        return (self.gather.conj() @ (self.lossy_blocks @ self.coordinates)).tocsr()
-
-    @cached_property
-    def loss_form_real(self) -> Sparse:
-        """G in real form."""
-        return real_matrix(self.loss_form)
+        return self.nodal.blocks.matrix(self.nodal.blocks.hermitian(self.blocks.data))
 
     @cached_property
     def conductor_amps(self) -> Sparse:
@@ -176,10 +164,6 @@ def primitive_matrix(branches: Branches) -> Sparse:
     starts = np.concatenate([[0], np.cumsum(np.repeat(branches.order, branches.order))])
     size = len(branches.node)
     return sparse.csr_array((branches.y_siemens, columns, starts), shape=(size, size))
-
-
-def _blocks(branches: Branches, conductor_volts: Sparse) -> Sparse:
-    return (conductor_volts.T.tocsr() @ (primitive_matrix(branches) @ conductor_volts)) / 1000
 
 
 def _sources(network: Network, base_volts: ndarray) -> tuple[Sparse, ndarray]:

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
-from scipy import sparse
 
 from dss_opf.errors import NoPowerFlow
 from dss_opf.network.grid import Grid
 from dss_opf.network.parts import Loading
-from dss_opf.network.realform import Factors, Sparse, factorise, real_diagonal
+from dss_opf.network.realform import Factors, Sparse, factorise
 
 # A tenth of what OpenDSS is asked for, so that ours is the smaller error in a comparison.
 TOLERANCE_PU = 1e-11
@@ -63,14 +62,14 @@ class Flow:
         u, grid = self.u_pu, self.grid
         direct = np.conj(self.slope_kva) / (2 * np.abs(u) ** 2)
         conjugate = np.conj((self.slope_kva / 2 - self.power_kva) / u**2)
-        return grid.y_real + grid.legs_real_t @ (real_diagonal(direct, conjugate) @ grid.legs_real)
+        return grid.nodal.real_form(grid.y.data, direct, conjugate)
 
 
 def impedance_matrix(grid: Grid, loading: Loading) -> tuple[Sparse, ndarray]:
     """Y with each leg as the admittance of its nominal power, and those admittances."""
     # The floor ties down a node that only an idle device touches.
     admittance = (np.conj(loading.nominal_kva) + 1e-9) / loading.rated_pu**2
-    return grid.y + grid.legs_t @ sparse.diags_array(admittance) @ grid.legs, admittance
+    return grid.nodal.pattern.matrix(grid.y.data + grid.nodal.direct @ admittance), admittance
 
 
 def solve_flow(

@@ -15,7 +15,8 @@ Sparse = Any  # a SciPy sparse array
 Factors = Any  # SuperLU's
 
 
-def _blocks(direct: ndarray, conjugate: ndarray | float) -> ndarray:
+def real_blocks(direct: ndarray, conjugate: ndarray | float) -> ndarray:
+    """(entries, 2, 2): z ↦ direct z + conjugate z̄ for each entry."""
     total, difference = direct + conjugate, direct - conjugate
     blocks = np.empty((len(total), 2, 2))
     blocks[:, 0, 0], blocks[:, 0, 1] = total.real, -difference.imag
@@ -27,7 +28,7 @@ def real_matrix(matrix: Sparse) -> Sparse:
     """The real form of z ↦ matrix z."""
     rows = matrix.tocsr()
     shape = 2 * rows.shape[0], 2 * rows.shape[1]
-    real = sparse.bsr_array((_blocks(rows.data, 0.0), rows.indices, rows.indptr), shape=shape)
+    real = sparse.bsr_array((real_blocks(rows.data, 0.0), rows.indices, rows.indptr), shape=shape)
     return real.tocsr()
 
 
@@ -35,7 +36,7 @@ def real_diagonal(direct: ndarray, conjugate: ndarray | float) -> Sparse:
     """The real form of z ↦ direct z + conjugate z̄, entry by entry."""
     size = 2 * len(direct)
     columns = (np.arange(2 * size) // 4) * 2 + np.arange(2 * size) % 2
-    entries = _blocks(direct, conjugate).ravel(), columns, np.arange(0, 2 * size + 1, 2)
+    entries = real_blocks(direct, conjugate).ravel(), columns, np.arange(0, 2 * size + 1, 2)
     return sparse.csr_array(entries, shape=(size, size))
 
 

@@ -28,6 +28,7 @@ def optimise(
     start: ndarray | None = None,
     like: Solution | None = None,
     clearance_pu: float = 0.0,
+    first_search: Search = search,
 ) -> Plan:
     """The best plan found. The other arguments are those of `best_solution`."""
     if study.method in ("bfm", "bim"):
@@ -36,7 +37,7 @@ def optimise(
         from dss_opf.solvers.relaxation.conic import choose_solver
 
         choose_solver(study.solver)
-    return Plan.of(model, best_solution(model, start, like, clearance_pu))
+    return Plan.of(model, best_solution(model, start, like, clearance_pu, first_search))
 
 
 def best_solution(

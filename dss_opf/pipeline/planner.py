@@ -5,11 +5,12 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from dss_opf.errors import NoPowerFlow
+from dss_opf.pipeline import bounded_together as together
 from dss_opf.pipeline.optimise import optimise, within_reason
 from dss_opf.pipeline.plan import Plan, State
 from dss_opf.pipeline.prove import ProofEffort, no_proof, proved
@@ -19,8 +20,10 @@ from dss_opf.problem.operating_ranges import undeliverable
 from dss_opf.problem.problem import Problem
 from dss_opf.problem.problem_notes import narrowing
 from dss_opf.problem.study import Study
-from dss_opf.solvers.continuous.batch import BatchSolver, prove_batch, suits
+from dss_opf.solvers.continuous.batch import BatchSolver, near_enough, prove_batch, suits
+from dss_opf.solvers.horizon.positions import Horizon
 from dss_opf.solvers.horizon.schedule import move_limits, resting, solve_schedule
+from dss_opf.solvers.integer.follow import follow, least_gain
 from dss_opf.solvers.jumps import holds, jumping, solve_around_jumps
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Schedule, Solution
@@ -49,11 +52,16 @@ class Planner:
         self.steps, self.couplings = steps, list(couplings)
         self.progress: Progress | None = None
         self._base_at = lru_cache(KEPT_GRIDS)(lambda positions: self._base.at(dict(positions)))
-        self._refutations_left = 0
+        self._refutations_left, self._worthwhile = 0, least_gain(study.gap, steps)
 
     @cached_property
     def _base(self) -> Model:
         return Model.of(self.problem)
+
+    def _tell(self, first: int, count: int, what: str, done: int, total: int) -> None:
+        if self.progress:
+            steps = f"steps {first + 1:,} to {first + count:,} of {self.steps:,}"
+            self.progress(f"{steps}, {what}", done, total)
 
     def _shares_grid(self, problem: Problem) -> bool:
         own, network = self.problem, problem.network
@@ -78,19 +86,50 @@ class Planner:
             except NoPowerFlow:
                 log.info("Steps from %d on are solved apart: one has no power flow.", first + 1)
             else:
-                yield from map(self._proved, plans)
+                yield from self._all_proved(first, plans)
                 return
-        last, problems = None, problems[:kept]
+        problems = problems[:kept]
+        plans_apart = self._each_apart(problems, state)
+        if self._bounds_together:
+            yield from self._all_proved(first, list(plans_apart))
+        else:
+            yield from plans_apart
+
+    def _each_apart(self, problems: list[Problem], state: State) -> Iterator[Plan]:
+        """Plans of independent steps; with their proofs, unless those are left to be batched."""
+        last = None
         for problem, plan in zip(problems, self._at_once(problems), strict=True):
             if plan is None:
                 # A search must not depend on more than a resumed run knows.
                 like = last if problem.setting_count == 1 else None
-                plan = self._proved(self.plan(problem, state, like=like))
+                plan = self.plan(problem, state, like=like)
+                plan = plan if self._bounds_together else self._proved(plan, self._allowed_gap)
                 last = plan.optimum or plan.solution
             elif np.isnan(plan.proof.bound):
                 plan = self._proved(plan, 0.9 * self.study.gap)
             state = replace(state, kva=plan.kva, positions=plan.positions)
             yield plan
+
+    @cached_property
+    def _bounds_together(self) -> bool:
+        return self.steps > 1 and together.takes(self._base, self.study, self.couplings)
+
+    @cached_property
+    def _allowed_gap(self) -> float:
+        """Where one step's own proof may stop. Its share means little once couplings price it."""
+        tied = any(len(each.units) or each.on_source for each in self.couplings)
+        share = together.allowed_share(self.problem, self.study, self.couplings)
+        return share * (self.steps > 1 and not tied)
+
+    def _all_proved(self, first: int, plans: list[Plan]) -> Iterator[Plan]:
+        if self._bounds_together:
+            if self.couplings:
+                self._tell(first, len(plans), "bounds", 0, 0)
+            with self.stages("bound"):
+                plans = together.bounded_together(plans, self.study, self.couplings)
+        for plan in plans:
+            missing = np.isnan(plan.proof.bound_at_positions)
+            yield self._proved(plan, self._allowed_gap) if missing else plan
 
     def plan(
         self, problem: Problem, state: State, margin: float = 0.0, like: Solution | None = None
@@ -117,7 +156,8 @@ class Planner:
             with self.stages("optimise"):
                 model = self.model(plan.problem, state.positions)
                 posed = self._held(model, plan).with_limits(plan.problem.limits.widened(-margin))
-                found = optimise(posed, self.study, start, like, margin)
+                search = partial(follow, worthwhile=self._worthwhile)
+                found = optimise(posed, self.study, start, like, margin, search)
                 found = replace(found.on(model, found.solved[1]), prices=plan.prices)
                 if margin:
                     found = self.evaluated(replace(found, optimum=None))
@@ -160,15 +200,16 @@ class Planner:
 
     def _together(self, first: int, problems: list[Problem], state: State) -> list[Plan]:
         models = [self.model(problem, state.positions) for problem in problems]
-        steps = range(first, first + len(problems))
+        told = partial(self._tell, first, len(problems))
 
         def solve(posed: list[Model], last: Schedule | None) -> Schedule:
             def model_at(at: int, positions: dict[str, int]) -> Model:
                 model = self.model(problems[at], positions)
-                rows = replace(model.rows, offset=posed[at].rows.offset)
+                rows = model.rows.shifted(posed[at].rows.offset)
                 return replace(model, problem=posed[at].problem, rows=rows)
 
-            return solve_schedule(model_at, steps, state.positions, self.couplings, state.carried)
+            horizon = Horizon(model_at, len(problems), state.positions, self._worthwhile, told)
+            return solve_schedule(horizon, first, self.couplings, state.carried)
 
         schedule, plans = solve_around_jumps(models, solve), []
         for at, (problem, solution) in enumerate(zip(problems, schedule.solutions, strict=True)):
@@ -205,6 +246,8 @@ class Planner:
             if not unproved:
                 with self.stages("bound"), np.errstate(all="ignore"):
                     bounds = prove_batch(self._batch_solver, batch, self.study.gap)
+                    allowed = self.study.gap * np.abs(batch.objective)
+                    bounds = near_enough(bounds, batch.objective, allowed)
         except (NoPowerFlow, np.linalg.LinAlgError) as error:
             log.info("The batch solver failed, so its steps are solved one by one: %s.", error)
             return plans

@@ -100,7 +100,7 @@ def _at_positions(
         if effort.refute and prove_infeasible(model, solution):
             return np.inf, ""
         return np.nan, "our model is just outside a limit" * bool(effort.steps > 1)
-    model, solution = _priced(model, solution, plan, couplings)
+    model, solution = priced(model, solution, plan, couplings)
     value = solution.point.objective
     if not model.scale_kva.any():
         return value, ""  # There is nothing to choose.
@@ -110,7 +110,7 @@ def _at_positions(
     return (np.nan if found.value is None else found.value), found.reason
 
 
-def _priced(
+def priced(
     model: Model, solution: Solution, plan: Plan, couplings: Sequence[Coupling]
 ) -> tuple[Model, Solution]:
     """The step with the couplings' prices in its objective, and without what they cost."""

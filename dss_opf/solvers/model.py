@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,11 +12,13 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
+from dss_opf.errors import NoPowerFlow
 from dss_opf.network.conventions import GROUND
 from dss_opf.network.grid import Grid
 from dss_opf.network.powerflow import Flow, nearest_flow, solve_flow
 from dss_opf.network.realform import Factors, Sparse, real_matrix
 from dss_opf.problem.controls import Units
+from dss_opf.problem.integers import IntegerVariable
 from dss_opf.problem.limits.base import Currents, Phasors
 from dss_opf.problem.limits.table import Limits
 from dss_opf.problem.problem import Problem
@@ -54,6 +58,13 @@ class LimitRows:
     def weights_t(self) -> Sparse:
         """The transpose of `weights`."""
         return self.weights.T.tocsr()
+
+    def shifted(self, offset: ndarray) -> LimitRows:
+        """The rows with another offset. They share all that is derived from the rest."""
+        rows = copy(self)
+        shared = {name: getattr(self, name) for name in ("measure_real", "measure_h", "weights_t")}
+        vars(rows).update(shared, offset=offset)
+        return rows
 
     def excess(self, v_pu: ndarray, source_kw: float) -> ndarray:
         """The value of every row."""
@@ -134,9 +145,13 @@ class Model:
         objective = replace(objective, constant=constant, **terms)
         return replace(self, problem=replace(self.problem, objective=objective))
 
+    def over(self, integers: tuple[IntegerVariable, ...]) -> Model:
+        """The model with other ranges for its integers."""
+        return replace(self, problem=replace(self.problem, integers=integers))
+
     def pinned(self) -> Model:
         """The model with its integers held where they are."""
-        return replace(self, problem=replace(self.problem, integers=()))
+        return self.over(())
 
     def with_units(self, units: Units) -> Model:
         """The model with other ranges for its units."""
@@ -144,7 +159,7 @@ class Model:
 
     def loosened(self, allowance: ndarray | float) -> Model:
         """The model with each row allowed some more excess (or less, if negative)."""
-        return replace(self, rows=replace(self.rows, offset=self.rows.offset - allowance))
+        return replace(self, rows=self.rows.shifted(self.rows.offset - allowance))
 
     @cached_property
     def scale_kva(self) -> ndarray:
@@ -153,14 +168,26 @@ class Model:
         size = np.maximum(np.abs(units.low), np.abs(units.high)).reshape(-1, 2).max(axis=1)
         return np.repeat(size, 2) * (units.high > units.low)
 
+    @cached_property
+    def position_ranges(self) -> ndarray:
+        """(2, integers): each variable's lowest and highest position."""
+        return np.array([(v.low, v.high) for v in self.problem.integers], float).reshape(-1, 2).T
+
+    def stepped(self, kva: ndarray, x: ndarray) -> ndarray:
+        """The setpoints after a step, whose first entries are in shares of `scale_kva`."""
+        moved = (x[: len(self.scale_kva)] * self.scale_kva).view(complex)
+        return self.problem.units.clip(kva + moved)
+
     def evaluate(self, kva: ndarray, near: Point | None = None) -> Point:
         """Solve the power flow at some setpoints, starting from a point `near` them."""
-        start = (near.flow.v_pu, near.factors) if near else (None, None)
-        if near and near.flow.grid.blocks is not self.grid.blocks:
-            # A moved tap puts the old voltages across a very small impedance.
-            start = None, None
-        flow, factors = solve_flow(self.grid, self.problem.loading(kva), *start)
-        return self._point(kva, flow, factors)
+        loading = self.problem.loading(kva)
+        if near and near.flow.grid.blocks is self.grid.blocks:
+            return self._point(kva, *solve_flow(self.grid, loading, near.flow.v_pu, near.factors))
+        if near:
+            # A moved tap changes a very large admittance, so the old factors are of no use.
+            with suppress(NoPowerFlow):
+                return self._point(kva, *solve_flow(self.grid, loading, near.flow.v_pu))
+        return self._point(kva, *solve_flow(self.grid, loading))
 
     def reconciled(self, point: Point, witness_v_pu: ndarray) -> Point:
         """The point, on whichever of its power flows is nearest to OpenDSS's node voltages."""

@@ -19,7 +19,7 @@ def nodal_prices(model: Model, solution: Solution, pairs: Pairs) -> ndarray:
     if not len(pairs):
         return np.zeros(0, complex)
     # An eliminated node has a price too, so this needs the whole grid.
-    grid = Grid.of(model.problem.network, reduce=False).at(model.positions)
+    grid = Grid.of(model.problem.network, model.positions, reduce=False).at(model.positions)
     whole = Model(model.problem, grid, LimitRows.of(model.problem.limits, grid))
     v_pu = solution.point.flow.node_v_pu
     flow = replace(solution.point.flow, grid=grid, v_pu=v_pu[grid.kept])

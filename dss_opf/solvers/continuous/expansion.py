@@ -13,14 +13,8 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from dss_opf.network.realform import (
-    Factors,
-    Sparse,
-    factorise,
-    hermitian_part,
-    real_diagonal,
-    real_matrix,
-)
+from dss_opf.network.assembly import Entries
+from dss_opf.network.realform import Factors, Sparse, factorise
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point
 
@@ -29,9 +23,11 @@ from dss_opf.solvers.point import Point
 class Hessian:
     """The Hessian of the Lagrangian, in blocks over dV and x."""
 
-    vv: Sparse
-    vx: Sparse
-    xx: Sparse
+    nodal: Sparse  # by dV twice, but for the two kinds of square below
+    measure_weights: ndarray  # on the square of each entry of `LimitRows.measure_real` dV
+    source_weights: ndarray  # on the square of each row of `Expansion.source_gradients` dV
+    vx: Entries
+    xx: ndarray  # its diagonal, which is all that it has
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,29 +47,35 @@ class Expansion:
         """Of `jacobian`."""
         return factorise(self.jacobian)
 
-    @cached_property
-    def leg_power(self) -> Sparse:
-        """The change of each leg's power with x."""
+    def _by_setpoints(self, conjugate: ndarray) -> Entries:
+        """The nodes' currents by x, if a leg draws `conjugate` times its power's conjugate."""
         (owner, share), scale = self.model.problem.leg_owners, self.model.scale_kva
-        rows = (2 * self.model.problem.set_legs[:, None] + np.arange(2)).ravel()
-        columns = 2 * owner[rows // 2] + rows % 2
-        values = share[rows // 2] * scale[columns]
-        starts = np.searchsorted(rows, np.arange(2 * len(owner) + 1))
-        return sparse.csr_array((values, columns, starts), shape=(2 * len(owner), len(scale)))
+        leg, node, sign, (_, count) = self.model.grid.nodal.legs
+        own = owner[leg] >= 0
+        leg, node, sign = leg[own], node[own], sign[own]
+        by_kw = (sign.conj() * conjugate[leg] * share[leg])[:, None]
+        values = np.hstack([by_kw, -1j * by_kw]).view(float)
+        columns = 2 * owner[leg, None] + [0, 0, 1, 1]
+        rows = 2 * node[:, None] + [0, 1, 0, 1]
+        values *= scale[columns]
+        return Entries(rows.ravel(), columns.ravel(), values.ravel(), (2 * count, len(scale)))
+
+    @cached_property
+    def column_entries(self) -> Entries:
+        """Of the current balance, by x."""
+        return self._by_setpoints(1 / self.point.flow.u_pu.conj())
 
     @cached_property
     def columns(self) -> Sparse:
-        """Of the current balance, by x."""
-        u = self.point.flow.u_pu
-        currents = real_diagonal(np.zeros_like(u), 1 / u.conj()) @ self.leg_power
-        return self.model.grid.legs_real_t @ currents
+        """The same, as a matrix."""
+        return self.column_entries.sparse()
 
     @cached_property
     def source_gradients(self) -> ndarray:
         """Of the sources' real and reactive power, by V: two rows, zero away from the sources."""
         grid, v = self.model.grid, self.point.flow.v_pu
         out = grid.source_current - grid.source_y @ v
-        back = (grid.source_y.T @ v.conj()).conj()
+        back = grid.nodal.source_y_h @ v
         return np.array([out - back, 1j * (out + back)]).view(float)
 
     @cached_property
@@ -98,10 +100,14 @@ class Expansion:
         return gradient.view(float) * self.model.scale_kva
 
     @cached_property
+    def measures(self) -> ndarray:
+        """The z of the limits' rows."""
+        return self.model.rows.measure @ self.point.flow.v_pu
+
+    @cached_property
     def rows_v(self) -> Sparse:
         """Of the limits' rows, by V."""
-        rows = self.model.rows
-        z = (rows.measure @ self.point.flow.v_pu).view(float)
+        rows, z = self.model.rows, self.measures.view(float)
         pattern = np.arange(len(z)), np.arange(0, len(z) + 1, 2)
         squares = sparse.csr_array((2 * z, *pattern), shape=(len(z) // 2, len(z)))
         gradients = rows.weights @ (squares @ rows.measure_real)
@@ -110,10 +116,23 @@ class Expansion:
             gradients = gradients + sparse.csr_array(rows.per_source_kw[:, None]) @ real_power
         return gradients
 
+    def weighted_rows_v(self, multipliers: ndarray) -> ndarray:
+        """`multipliers @ rows_v`, without that matrix."""
+        rows = self.model.rows
+        gradient = rows.measure_h @ (2 * self.measures * (rows.weights_t @ multipliers))
+        return gradient.view(float) + multipliers @ rows.per_source_kw * self.source_gradients[0]
+
+    @cached_property
+    def row_entries(self) -> Entries:
+        """Of the limits' rows, by x at fixed V: setpoints reach them only through V."""
+        none = np.zeros(0, int)
+        shape = len(self.point.excess), len(self.model.scale_kva)
+        return Entries(none, none, np.zeros(0), shape)
+
     @cached_property
     def rows_x(self) -> Sparse:
-        """Of the limits' rows, by x at fixed V: setpoints reach them only through V."""
-        return sparse.csr_array((len(self.point.excess), len(self.model.scale_kva)))
+        """The same, as a matrix."""
+        return self.row_entries.sparse()
 
     @property
     def loss_price(self) -> float:
@@ -126,41 +145,37 @@ class Expansion:
 
     def adjoint(self, multipliers: ndarray) -> ndarray:
         """λ, for which the Lagrangian with Re(λᴴ current balance) is stationary in V."""
-        gradient = self.gradient_v + multipliers @ self.rows_v
+        gradient = self.gradient_v + self.weighted_rows_v(multipliers)
         return -self.factors.solve(gradient, trans="T").view(complex)
 
     def curvature(self, multipliers: ndarray) -> Hessian:
         """The exact Hessian."""
-        grid, rows, flow = self.model.grid, self.model.rows, self.point.flow
-        u, s, slope = flow.u_pu, flow.power_kva, flow.slope_kva
+        return self._curvature(multipliers, self.adjoint(multipliers))
+
+    def _curvature(self, multipliers: ndarray, adjoint: ndarray) -> Hessian:
+        grid, flow = self.model.grid, self.point.flow
+        u, s, slope, nodal = flow.u_pu, flow.power_kva, flow.slope_kva, grid.nodal
         # Each leg adds Re(k s) to the Lagrangian, with k = λ/u across it.
-        k = (grid.legs @ self.adjoint(multipliers)) / u
+        k = (grid.legs @ adjoint) / u
         radial = (k * (flow.bend_kva - slope)).real / 2
-        legs = real_diagonal(
-            radial / np.abs(u) ** 2 + 0j, np.conj((k * (2 * s - slope) + radial) / u**2)
-        )
-        vv = grid.legs_real_t @ (legs @ grid.legs_real)
-        if losses := self.model.problem.objective.losses:
-            vv = vv + (2 * losses) * grid.loss_form_real
+        values = 2 * self.model.problem.objective.losses * grid.loss_form.data
         if price := self.source_price(multipliers):
-            vv = vv - 2 * real_matrix(hermitian_part(price * grid.source_y))
-        weights = rows.weights_t @ multipliers
-        if weights.any():
-            measure = rows.measure_real[np.flatnonzero(np.repeat(weights, 2))]
-            bend = sparse.diags_array(np.repeat(2 * weights[weights != 0], 2))
-            vv = vv + measure.T @ (bend @ measure)
-        cross = real_diagonal(np.zeros_like(u), -np.conj(k / u)) @ self.leg_power
-        return self._with_own_terms(vv, grid.legs_real_t @ cross)
+            values -= 2 * nodal.pattern.hermitian(price * nodal.source_y)
+        legs = radial / np.abs(u) ** 2, np.conj((k * (2 * s - slope) + radial) / u**2)
+        return self._hessian(nodal.real_form(values, *legs), multipliers, -np.conj(k / u))
 
     def safe_curvature(self) -> Hessian:
         """A Gauss-Newton stand-in that is never indefinite."""
-        vv = (2 * self.loss_price) * self.model.grid.loss_form_real
-        return self._with_own_terms(vv, sparse.csr_array((vv.shape[0], self.leg_power.shape[1])))
+        grid = self.model.grid
+        losses = grid.nodal.pattern.real_form(2 * self.loss_price * grid.loss_form.data, 0.0)
+        return self._hessian(losses, 0 * self.point.excess, 0 * self.point.flow.u_pu)
 
-    def _with_own_terms(self, vv: Sparse, vx: Sparse) -> Hessian:
+    def _hessian(self, nodal: Sparse, multipliers: ndarray, cross: ndarray) -> Hessian:
         objective = self.model.problem.objective
-        if objective.source.weight.any():
-            gradients = sparse.csr_array(self.source_gradients)
-            vv = vv + gradients.T @ sparse.diags_array(2 * objective.source.weight[0]) @ gradients
-        own = 2 * objective.units.weight.ravel() * self.model.scale_kva**2
-        return Hessian(vv, vx, sparse.diags_array(own))
+        return Hessian(
+            nodal,
+            np.repeat(2 * (self.model.rows.weights_t @ multipliers), 2),
+            2 * objective.source.weight[0],
+            self._by_setpoints(cross),
+            2 * objective.units.weight.ravel() * self.model.scale_kva**2,
+        )

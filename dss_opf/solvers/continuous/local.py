@@ -158,8 +158,7 @@ def _propose(
 
 
 def _moved(model: Model, point: Point, x: ndarray) -> Point | None:
-    kva = model.problem.units.clip(point.kva + (x * model.scale_kva).view(complex))
     try:
-        return model.evaluate(kva, point)
+        return model.evaluate(model.stepped(point.kva, x), point)
     except NoPowerFlow:
         return None

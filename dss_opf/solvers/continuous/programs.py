@@ -24,29 +24,35 @@ class DenseProgram:
     margin = 0.003
 
     def __init__(self, expansion: Expansion, curvature: Hessian) -> None:
-        self.expansion = expansion
-        columns = expansion.columns.tocsc()
-        moving = np.flatnonzero(np.abs(columns).sum(axis=0))
-        solved = -expansion.factors.solve(columns[:, moving].toarray(order="F"))
-        self.sensitivity = np.zeros(columns.shape)
-        self.sensitivity[:, moving] = solved
-        dv = self.sensitivity
+        rows, columns = expansion.model.rows, expansion.column_entries.dense()
+        moving = np.flatnonzero(columns.any(axis=0))
+        self.sensitivity = dv = np.zeros(columns.shape)
+        dv[:, moving] = -expansion.factors.solve(np.asfortranarray(columns[:, moving]))
         self.gradient = expansion.gradient_x + expansion.gradient_v @ dv
-        half = dv.T @ (curvature.vv @ dv) / 2 + curvature.vx.T @ dv + curvature.xx.toarray() / 2
+        dz, d_source = rows.measure_real @ dv, expansion.source_gradients @ dv
+        parts = 2 * expansion.measures.view(float)[:, None] * dz
+        self.every = rows.weights @ (parts[::2] + parts[1::2])
+        if rows.per_source_kw.any():
+            self.every += np.outer(rows.per_source_kw, d_source[0])
+        direct = expansion.row_entries
+        np.add.at(self.every, direct[:2], direct.value)
+
+        half = dv.T @ (curvature.nodal @ dv / 2 + curvature.vx.dense()) + np.diag(curvature.xx / 2)
+        for each, weights in (dz, curvature.measure_weights), (d_source, curvature.source_weights):
+            some = each[weights != 0]
+            half += some.T @ (weights[weights != 0, None] / 2 * some)
         self.hessian = _convex(half + half.T)
-        self.chosen = np.zeros((0, len(self.gradient)))
+        self.chosen = self.every[:0]
 
     def with_rows(self, rows: ndarray) -> Self:
         """The program with some of the limits' rows."""
-        program, direct = copy(self), self.expansion.rows_x
-        program.chosen = self.expansion.rows_v[rows] @ self.sensitivity
-        if direct.nnz:
-            program.chosen += direct[rows].toarray()
+        program = copy(self)
+        program.chosen = self.every[rows]
         return program
 
     def all_rows(self, x: ndarray) -> ndarray:
         """How every row of the limits moves."""
-        return self.expansion.rows_v @ (self.sensitivity @ x) + self.expansion.rows_x @ x
+        return self.every @ x
 
     def rows(self, x: ndarray) -> ndarray:
         """How the chosen rows move."""
@@ -92,8 +98,15 @@ class SparseProgram:
         jacobian, columns = expansion.jacobian, expansion.columns
         self.expansion, self.columns_t = expansion, columns.T.tocsr()
         self.gradient = self._back(np.append(expansion.gradient_v, expansion.gradient_x))
-        blocks = [[curvature.vv, curvature.vx], [curvature.vx.T, curvature.xx]]
-        self.hessian = sparse.block_array(blocks, format="csr")
+        vv, vx, xx = curvature.nodal, curvature.vx.sparse(), sparse.diags_array(curvature.xx)
+        for each, weights in (
+            (expansion.model.rows.measure_real, curvature.measure_weights),
+            (expansion.source_gradients, curvature.source_weights),
+        ):
+            if weights.any():
+                some = sparse.csr_array(each[np.flatnonzero(weights)])
+                vv = vv + some.T @ (sparse.diags_array(weights[weights != 0]) @ some)
+        self.hessian = sparse.block_array([[vv, vx], [vx.T, xx]], format="csr")
         self.every_row = sparse.hstack([expansion.rows_v, expansion.rows_x], format="csr")
         self.chosen, self.chosen_t = self.every_row[:0], self.every_row[:0].T
         # Unknowns dV, λ and x. The Jacobian stands on the diagonal, each node's equation turned
@@ -103,8 +116,8 @@ class SparseProgram:
         system = sparse.block_array(
             [
                 [jacobian, None, columns],
-                [curvature.vv, jacobian.T, curvature.vx],
-                [curvature.vx.T, columns.T, curvature.xx],
+                [vv, jacobian.T, vx],
+                [vx.T, columns.T, xx],
             ],
             format="coo",
         )

@@ -86,8 +86,10 @@ def descend(
     for _ in range(rules.max_steps):
         if (step := program.propose(at)) is None:
             break
-        # The penalty is exact at any price above the multipliers. A far higher one shortens steps.
-        price = min(weight, max(2 * step.multipliers.max(initial=0), price / 4, 1e-3 * worth))
+        # The penalty is exact at any price above the multipliers. A far higher one shortens steps,
+        # but brings back steps that swing across a kink just outside a limit.
+        price *= 100 if stalled >= STALLED_STEPS - 1 and not _meets(at) else 0.25
+        price = min(weight, max(2 * step.multipliers.max(initial=0), price, 1e-3 * worth))
         gain = price * (violation(at.excess) - violation(step.excess)) - step.change
         forced, unmet = not program.admits(at), violation(step.excess - FEASIBLE)
         if not forced and gain <= step.tolerance and (_meets(at) or unmet):

@@ -1,140 +1,110 @@
-"""Choose the positions of many steps, where operations are priced or limited.
+"""Choose the positions of many steps, freely or where operations are priced or limited.
 
-Each candidate setting is solved at every step, and the cheapest path through them is found. If
-there are few settings within reach, all are candidates, and the path is the best there is.
-Otherwise the search starts from the steps' own optima and from settings part of the way to them,
-and then adds the neighbours of the path for as long as that helps.
+In the latter case the cheapest path through some candidate settings is found. If there are few
+settings within reach, all are candidates, and the path is the best there is. Otherwise the search
+starts from the steps' own optima within reach and from settings part of the way to them, and then
+adds the neighbours of the path for as long as that helps.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from itertools import islice, product
 
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.errors import NoPowerFlow
 from dss_opf.problem.coupling.base import MoveLimits
-from dss_opf.solvers.continuous import local
-from dss_opf.solvers.horizon.path import cheapest_path
-from dss_opf.solvers.integer.branching import Setting
-from dss_opf.solvers.integer.search import search, solve_effort
-from dss_opf.solvers.model import Model
-from dss_opf.solvers.point import FEASIBLE, Solution, violation
+from dss_opf.solvers.horizon.candidates import Candidates, ModelAt
+from dss_opf.solvers.integer.branching import whole
+from dss_opf.solvers.integer.follow import follow
+from dss_opf.solvers.integer.search import solve_effort
+from dss_opf.solvers.point import Solution
 
-# The candidates may cost this many power flows of a small feeder, which is about ten seconds.
-BUDGET = 8000
-# On a larger study the first number of settings start the search, and it may grow to the second.
-# That costs about as much again as finding each step's own optimum does.
-FIRST_CANDIDATES, LEAST_CANDIDATES = 10, 20
-# The dynamic program's work grows with the square of this.
-MOST_CANDIDATES = 500
+# Every setting within reach is solved at every step if that costs no more than this many power
+# flows of a small feeder, a few seconds. The dynamic program's work grows with the square of the
+# second number.
+BUDGET, MOST_CANDIDATES = 8000, 500
+# Otherwise the search starts from this many settings, and adds as many in each of some rounds.
+CANDIDATES_AT_ONCE, MAX_ROUNDS = 16, 5
+# Past this many power flows, they are first estimated on a quadratic model of each step.
+ESTIMATED_FROM = 4000
 # Up to this many integers, every combination of single moves is a neighbour: 26 of them.
 COMBINED_VARIABLES = 3
-# The model of a step, by its number, at some positions.
-ModelAt = Callable[[int, dict[str, int]], Model]
 
 
-def free_positions(
-    model_at: ModelAt, count: int, home: dict[str, int], move_cost: ndarray | None = None
-) -> list[Solution]:
+@dataclass(frozen=True)
+class Horizon:
+    """The steps of one plan, and how their positions are sought."""
+
+    model_at: ModelAt  # it counts from the first step
+    count: int
+    home: dict[str, int]  # the positions before the first step
+    worthwhile: float  # the least gain that is sought, as a share of the objective
+    progress: Callable[[str, int, int], None]
+
+
+def free_positions(horizon: Horizon, move_cost: ndarray | None = None) -> list[Solution]:
     """Each step's own best positions, searched for from those of the step before."""
     solutions: list[Solution] = []
-    for at in range(count):
+    for at in range(horizon.count):
+        horizon.progress("positions", at, horizon.count)
         last = solutions[-1] if solutions else None
-        model = model_at(at, last.positions if last else home)
-        solutions.append(search(model, like=last, move_cost=move_cost))
+        model = horizon.model_at(at, last.positions if last else horizon.home)
+        solutions.append(follow(model, None, last, move_cost, horizon.worthwhile))
     return solutions
 
 
-def choose_positions(model_at: ModelAt, home: dict[str, int], limits: MoveLimits) -> list[Solution]:
-    """A solution for each step, starting from the positions `home`."""
-    count, first = len(limits.day), model_at(0, home)
-    problem, table = first.problem, _Candidates(model_at, first, count)
-    start, reach = problem.setting(home), limits.allowed.sum(axis=0)
-    ranges = np.array([(variable.low, variable.high) for variable in problem.integers]).T
-    low, high = np.clip([start - reach, start + reach], *ranges).astype(int)
-    most = int(np.clip(BUDGET / (count * solve_effort(first)), LEAST_CANDIDATES, MOST_CANDIDATES))
-    table.add([start])
-    if math.prod((high - low + 1).tolist()) <= most:
-        table.add(product(*map(range, low, high + 1)))
-        return table.along(table.path(limits))
+def refined_positions(horizon: Horizon, solutions: list[Solution]) -> list[Solution]:
+    """The same, with each step searched for from an earlier solution of its own."""
+    found = []
+    for at, own in enumerate(solutions):
+        horizon.progress("positions again", at, horizon.count)
+        found.append(
+            follow(horizon.model_at(at, own.positions), None, own, None, horizon.worthwhile)
+        )
+    return found
 
+
+def choose_positions(horizon: Horizon, limits: MoveLimits) -> list[Solution]:
+    """A solution for each step, within the limits on moves."""
+    first, count = horizon.model_at(0, horizon.home), horizon.count
+    problem, table = first.problem, Candidates(horizon.model_at, first, limits)
+    start, reach = problem.setting(horizon.home), limits.allowed.sum(axis=0)
+    low, high = np.clip([start - reach, start + reach], *first.position_ranges).astype(int)
+    within_reach = math.prod((high - low + 1).tolist())
+    if within_reach <= min(BUDGET / (count * solve_effort(first)), MOST_CANDIDATES):
+        for done, setting in enumerate([whole(start), *product(*map(range, low, high + 1))]):
+            horizon.progress("settings", done, within_reach + 1)
+            table.add([setting])
+        return table.along(table.estimated_path())
+
+    ranges = zip(problem.integers, low.tolist(), high.tolist(), strict=True)
+    integers = tuple(replace(each, low=least, high=most) for each, least, most in ranges)
+    narrowed = replace(horizon, model_at=lambda *where: horizon.model_at(*where).over(integers))
     # A move that holds for all the steps may be worth its cost where one step's gain is not.
-    hesitation = np.maximum(limits.cost / count, 1e-7 * problem.worth)
-    table.known = free_positions(model_at, count, home, hesitation)
-    own = np.clip([problem.setting(solution.positions) for solution in table.known], low, high)
-    table.add(islice(_spread(own, start), max(FIRST_CANDIDATES, most // 4)))
-    path = table.path(limits)
-    while room := most - len(table.rows):
-        near = (np.clip(each, low, high) for each in _neighbours(path, own))
-        fresh = dict.fromkeys(s for s in map(_whole, near) if s not in table.rows)
+    solutions = free_positions(narrowed, limits.cost / count)
+    own = np.array([problem.setting(solution.positions) for solution in solutions])
+    effort = count * solve_effort(first) * CANDIDATES_AT_ONCE * (1 + MAX_ROUNDS)
+    if estimated := effort > ESTIMATED_FROM:
+        table.centre(solutions)
+    table.add([start, *islice(_spread(own, start), CANDIDATES_AT_ONCE)])
+    path = table.path(horizon.worthwhile)
+    for done in range(MAX_ROUNDS):
+        horizon.progress("operations", done, MAX_ROUNDS)
+        if estimated:
+            table.centre(table.along(path))
+        near = (whole(np.clip(each, low, high)) for each in _neighbours(path, own))
+        fresh = dict.fromkeys(setting for setting in near if setting not in table.settings)
         if not fresh:
             break
-        # Some room is kept for the neighbours of a better path.
-        table.add(islice(fresh, math.ceil(room / 2)))
-        path = table.path(limits)
+        table.add(islice(fresh, CANDIDATES_AT_ONCE))
+        before, path = table.cost(path), table.path(horizon.worthwhile)
+        if estimated and done and before - table.cost(path) < horizon.worthwhile * abs(before):
+            break
     return table.along(path)
-
-
-def _whole(setting: Iterable[float]) -> Setting:
-    return tuple(round(position) for position in setting)
-
-
-class _Candidates:
-    """Settings, each solved at every step. The first is where the path starts."""
-
-    def __init__(self, model_at: ModelAt, first: Model, count: int) -> None:
-        self._model_at, self._problem, self._count = model_at, first.problem, count
-        self._weight = local.WEIGHTS[0] * first.problem.worth
-        # A step that fails costs far more than any operation, however little it misses by.
-        self._failure = 1e-2 * self._weight
-        self.known: list[Solution] = []  # each step's own optimum, if it has been found
-        # Only the setpoints are kept: a solution holds a factorisation.
-        self.rows: dict[Setting, list[tuple[float, ndarray | None]]] = {}
-
-    def add(self, settings: Iterable[Iterable[float]]) -> None:
-        for setting in map(_whole, settings):
-            if setting not in self.rows:
-                self.rows[setting] = list(self._solved(self._problem.positions(setting)))
-
-    def _solved(self, positions: dict[str, int]) -> Iterator[tuple[float, ndarray | None]]:
-        weight, like = self._weight, None
-        for at in range(self._count):
-            try:
-                if self.known and self.known[at].positions == positions:
-                    like = self.known[at]
-                else:
-                    like = local.solve_local(self._model_at(at, positions), like=like, insist=False)
-            except NoPowerFlow:
-                like = None
-                yield 1e3 * weight, None
-                continue
-            missed = weight * violation(like.point.excess - FEASIBLE)
-            yield like.point.objective + missed + self._failure * (missed > 0), like.point.kva
-
-    def path(self, limits: MoveLimits) -> ndarray:
-        """(steps, integers): the settings along the cheapest path."""
-        merits = np.array([[merit for merit, _ in row] for row in self.rows.values()]).T
-        settings = np.array(list(self.rows))
-        steps, failed = np.arange(self._count), merits >= self._failure / 2
-        if limits.spare is not None:
-            path = cheapest_path(merits, settings, limits._replace(allowed=limits.spare))
-            if not failed[steps, path].any():
-                return settings[path]
-        return settings[cheapest_path(merits, settings, limits)]
-
-    def along(self, path: ndarray) -> list[Solution]:
-        return [
-            local.solve_local(
-                self._model_at(at, self._problem.positions(setting)),
-                self.rows[_whole(setting)][at][1],
-                insist=False,
-            )
-            for at, setting in enumerate(path)
-        ]
 
 
 def _spread(own: ndarray, start: ndarray) -> Iterator[ndarray]:

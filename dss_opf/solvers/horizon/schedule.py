@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -10,7 +11,12 @@ from numpy import ndarray
 
 from dss_opf.problem.coupling.base import Coupling, MoveLimits
 from dss_opf.solvers.horizon.batteries import solve_horizon
-from dss_opf.solvers.horizon.positions import ModelAt, choose_positions, free_positions
+from dss_opf.solvers.horizon.positions import (
+    Horizon,
+    choose_positions,
+    free_positions,
+    refined_positions,
+)
 from dss_opf.solvers.horizon.solver import Trajectory
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Schedule, Solution
@@ -37,30 +43,34 @@ def move_limits(
 
 
 def solve_schedule(
-    model_at: ModelAt,
-    steps: range,
-    home: dict[str, int],
+    horizon: Horizon,
+    first_step: int,
     couplings: list[Coupling],
     states: Mapping[str, ndarray],
 ) -> Schedule:
-    """From the positions `home` and the couplings' states. `model_at` counts from the first step.
+    """From the couplings' states before the step `first_step`.
 
     Positions and the coupled powers are chosen in turn, each with the other held.
     """
-    count, problem = len(steps), model_at(0, home).problem
-    limits = move_limits(couplings, states, steps.start, count)
-    windows = [(c, w) for c in couplings if (w := c.window(states[c.name], steps.start, count))]
+    model_at, count, home = horizon.model_at, horizon.count, horizon.home
+    problem = model_at(0, home).problem
+    limits = move_limits(couplings, states, first_step, count)
+    windows = [(c, w) for c in couplings if (w := c.window(states[c.name], first_step, count))]
     units, resting_kw = resting(couplings)
 
-    def with_positions(posed: Callable[[int, Model], Model]) -> list[Solution]:
+    def with_positions(
+        posed: Callable[[int, Model], Model], earlier: Schedule | None = None
+    ) -> list[Solution]:
         def held_at(at: int, positions: dict[str, int]) -> Model:
             return posed(at, model_at(at, positions))
 
+        held = replace(horizon, model_at=held_at)
         if limits:
-            return choose_positions(held_at, home, limits)
-        return free_positions(held_at, count, home)
+            return choose_positions(held, limits)
+        return refined_positions(held, earlier.solutions) if earlier else free_positions(held)
 
     def with_powers(solutions: list[Solution]) -> Schedule:
+        horizon.progress("setpoints", 0, 0)
         models = [model_at(at, solution.positions) for at, solution in enumerate(solutions)]
         return solve_horizon(models, solutions, windows)
 
@@ -79,7 +89,9 @@ def solve_schedule(
     if problem.setting_count == 1 or not len(units):
         return best
     kw = [solution.point.kva.real[units] for solution in best.solutions]
-    others = [with_positions(lambda at, model: model.held(units, kw[at]))]
+    others = [
+        with_positions(lambda at, model: model.held(units, kw[at]), best if count > 1 else None)
+    ]
     if count == 1:
         # No other step depends on these powers, so they can be chosen with the positions.
         others.append(with_positions(lambda _, model: model))

@@ -3,22 +3,53 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Container
+from collections.abc import Container, Iterable
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from dss_opf.solvers.continuous.programs import AnyProgram
+from dss_opf.solvers.continuous import local
+from dss_opf.solvers.continuous.active_set import ActiveSet, Unsolved
+from dss_opf.solvers.continuous.programs import AnyProgram, DenseProgram
 from dss_opf.solvers.continuous.region import Region
 from dss_opf.solvers.continuous.step import Step, best_step
-from dss_opf.solvers.point import violation
+from dss_opf.solvers.integer.expansion import IntegerExpansion
+from dss_opf.solvers.model import Model
+from dss_opf.solvers.point import Solution, violation
 
+# A setpoint may pass its circle by this share in the search, which the exact solve then mends.
+CIRCLE_SLACK = 3e-4
 # A position this near a whole number is one: an interior-point method never quite reaches a bound,
 # and a thousandth of a tap changes nothing that matters.
 WHOLE = 1e-3
 Setting = tuple[int, ...]
+
+
+def whole(positions: Iterable[float]) -> Setting:
+    """The setting nearest to some positions."""
+    return tuple(round(float(position)) for position in positions)
+
+
+class Relaxed(NamedTuple):
+    """The model's optimum within some ranges of positions."""
+
+    cost: float
+    position: ndarray
+    x: ndarray
+    step: Step | None = None  # from the interior-point method, to start the next
+
+
+class Candidate(NamedTuple):
+    """A whole setting, with the model's change of cost and its step there."""
+
+    cost: float
+    setting: Setting
+    x: ndarray
 
 
 @dataclass(order=True)
@@ -33,17 +64,44 @@ class _Node:
 
 @dataclass(frozen=True, eq=False)
 class Branching:
-    """The model around the setting `here`. Moving a variable away from `home` costs `move_cost`."""
+    """The model around the setting `here`. Moving a variable away from `home` costs `move_cost`.
+
+    If it is `strict`, it may pass over all that breaks a limit, which is far quicker.
+    """
 
     program: AnyProgram
     region: Region
     excess: ndarray
+    binding: ndarray  # the rows that are likely to
     weight: float
     tolerance: float
     here: ndarray
     reach: ndarray
     home: ndarray
     move_cost: ndarray
+    strict: bool = True
+
+    @classmethod
+    def at(
+        cls, model: Model, near: Solution, home: ndarray, move_cost: ndarray, optimism: float = 0.0
+    ) -> Branching:
+        """The model at a solution, with the limits eased by `optimism`."""
+        model, point = model.at(near.positions), near.point
+        expansion, weight = IntegerExpansion(model, point), local.WEIGHTS[0] * model.problem.worth
+        # The multipliers of broken limits are the penalty's, and would swamp all other curvature.
+        curvature = expansion.curvature(near.multipliers * point.feasible)
+        return cls(
+            local.program_for(expansion, curvature, reused=True),
+            Region.around(model.problem.units, point.kva, model.scale_kva, len(home)),
+            point.excess - optimism,
+            near.multipliers > 0,
+            weight,
+            1e3 * local.precision(model, point) + 1e-6 * weight * violation(point.excess),
+            model.problem.setting(near.positions),
+            expansion.reach,
+            home,
+            move_cost,
+        )
 
     def best(
         self,
@@ -53,12 +111,14 @@ class Branching:
         known: Container[Setting],
         wanted: int,
         most_boxes: int,
-    ) -> list[tuple[float, Setting, Step]]:
+        enough: float = 0.0,
+    ) -> list[Candidate]:
         """Up to `wanted` settings, not yet `known`, that the model puts below `ceiling`.
 
-        It dives towards the nearest whole positions, then resumes from the most promising box.
+        It dives towards the nearest whole positions, then resumes from the most promising box. Once
+        it has them all, another must gain `enough` to take a place.
         """
-        found: list[tuple[float, Setting, Step]] = []
+        found: list[Candidate] = []
         waiting: list[_Node] = []
         box: _Node | None = _Node(-np.inf, low, high, None)
         for spent in range(most_boxes + 2 * len(low) + 2):
@@ -66,31 +126,25 @@ class Branching:
                 if not waiting or waiting[0].floor >= ceiling or spent >= most_boxes:
                     break
                 box = heapq.heappop(waiting)
-            cost, position, step = self._relax(box)
+            cost, position, x, step = self.relax(box.low, box.high, box.parent)
             if cost >= ceiling:
                 box = None
                 continue
-            whole = np.rint(position)
-            # Where a range straddles home, its cost of moving has not been counted.
-            unpriced = (box.low < self.home) & (box.high > self.home) & (self.move_cost > 0)
-            unpriced &= np.abs(position - self.home) > WHOLE
-            off = np.abs(position - whole)
-            if unpriced.any():
-                variable = int(np.argmax(unpriced * self.move_cost * np.abs(position - self.home)))
+            nearest = np.rint(position)
+            off = np.abs(position - nearest)
+            if (variable := self._unpriced(box, position)) is not None:
                 cut, upper = self.home[variable], position[variable] > self.home[variable]
                 children = self._split(box, variable, cut if upper else cut - 1, cost, step)
             elif off.max() > WHOLE:
-                variable = int(np.argmax(off))
-                upper = whole[variable] > position[variable]
+                variable = int(np.argmax((off > WHOLE) * off * self._influence))
+                upper = nearest[variable] > position[variable]
                 children = self._split(box, variable, np.floor(position[variable]), cost, step)
             else:
-                setting = tuple(int(value) for value in whole)
-                if setting not in known:
-                    found = sorted([*found, (cost, setting, step)], key=lambda each: each[0])[
-                        :wanted
-                    ]
-                    ceiling = found[-1][0] if len(found) == wanted else ceiling
-                for rest in self._without(box, whole, cost, step):
+                if (setting := whole(nearest)) not in known:
+                    found.append(Candidate(cost, setting, x))
+                    found = sorted(found, key=lambda each: each.cost)[:wanted]
+                    ceiling = found[-1].cost - enough if len(found) == wanted else ceiling
+                for rest in self._without(box, nearest, cost, step) if cost < ceiling else ():
                     heapq.heappush(waiting, rest)
                 box = None
                 continue
@@ -98,31 +152,79 @@ class Branching:
             heapq.heappush(waiting, children[not upper])
         return found
 
-    def _relax(self, box: _Node) -> tuple[float, ndarray, Step]:
-        count = len(self.here)
-        slope = self.move_cost * ((box.low >= self.home) * 1.0 - (box.high <= self.home))
-        program = copy(self.program)
-        program.gradient = program.gradient.copy()
-        program.gradient[-count:] += slope * self.reach
+    @cached_property
+    def _influence(self) -> ndarray:
+        """How far one position of each variable moves the limits, squared.
+
+        Those that move them most are fixed first, since the rest can make up for them.
+        """
+        moves = np.eye(self.region.size)[-len(self.here) :] / self.reach[:, None]
+        return np.array([np.abs(self.program.all_rows(move)).sum() + 1e-12 for move in moves]) ** 2
+
+    @cached_property
+    def _priced(self) -> bool:
+        return bool(self.move_cost.any())
+
+    def _unpriced(self, box: _Node, position: ndarray) -> int | None:
+        """A variable whose range straddles home, so that its cost of moving was not counted."""
+        if not self._priced:
+            return None
+        away = np.abs(position - self.home)
+        missed = (
+            self.move_cost
+            * away
+            * ((box.low < self.home) & (box.high > self.home) & (away > WHOLE))
+        )
+        return int(missed.argmax()) if missed.any() else None
+
+    @cached_property
+    def _active_set(self) -> ActiveSet | None:
+        if not (self.strict and isinstance(self.program, DenseProgram)):
+            return None
+        return ActiveSet(self.program, self.excess, self.region, self.binding, CIRCLE_SLACK)
+
+    def relax(self, low: ndarray, high: ndarray, like: Step | None = None) -> Relaxed:
+        """The optimum with the positions as real numbers. `like` is the step of a similar box."""
+        count, program, moving = len(self.here), self.program, 0.0
+        if self._priced:
+            slope = self.move_cost * ((low >= self.home) * 1.0 - (high <= self.home))
+            program, moving = copy(program), slope @ (self.here - self.home)
+            program.gradient = program.gradient.copy()
+            program.gradient[-count:] += slope * self.reach
         # A hair of room keeps an interior in a range of one position.
-        ends = (box.low - 1e-6 - self.here) / self.reach, (box.high + 1e-6 - self.here) / self.reach
+        ends = (low - 1e-6 - self.here) / self.reach, (high + 1e-6 - self.here) / self.reach
+        if method := self._active_set:
+            method.low[-count:], method.high[-count:] = ends
+            with suppress(Unsolved):
+                if (found := method.solve(program.gradient)) is None:
+                    return Relaxed(np.inf, self.here, program.gradient)
+                x = found[0]
+                cost = moving + (program.gradient + method.program.hessian @ x / 2) @ x
+                return Relaxed(cost, self.here + x[-count:] * self.reach, x)
         region = self.region.bounded(*ends)
-        step = best_step(program, self.excess, region, self.weight, self.tolerance, box.parent)
-        cost = step.change + slope @ (self.here - self.home) + self.weight * violation(step.excess)
-        return cost, np.clip(self.here + step.x[-count:] * self.reach, box.low, box.high), step
+        step = best_step(program, self.excess, region, self.weight, self.tolerance, like)
+        position = np.clip(self.here + step.x[-count:] * self.reach, low, high)
+        cost = moving + step.change + self.weight * violation(step.excess)
+        return Relaxed(cost, position, step.x, step)
+
+    def excess_at(self, position: ndarray) -> ndarray:
+        """Of every row, at some positions with the setpoints held."""
+        x = np.zeros(self.region.size)
+        x[-len(position) :] = (position - self.here) / self.reach
+        return self.excess + self.program.all_rows(x)
 
     @staticmethod
     def _split(
-        box: _Node, variable: int, cut: float, cost: float, step: Step
+        box: _Node, variable: int, cut: float, cost: float, step: Step | None
     ) -> tuple[_Node, _Node]:
         below, above = box.high.copy(), box.low.copy()
         below[variable], above[variable] = cut, cut + 1
         return _Node(cost, box.low, below, step), _Node(cost, above, box.high, step)
 
-    def _without(self, box: _Node, whole: ndarray, cost: float, step: Step) -> list[_Node]:
+    def _without(self, box: _Node, setting: ndarray, cost: float, step: Step | None) -> list[_Node]:
         """Boxes that cover all of `box` but the one setting."""
         rest = []
-        for variable, value in enumerate(whole):
+        for variable, value in enumerate(setting):
             below, box = self._split(box, variable, value - 1, cost, step)
             box, above = self._split(box, variable, value, cost, step)
             rest += [part for part in (below, above) if part.low[variable] <= part.high[variable]]

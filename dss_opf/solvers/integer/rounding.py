@@ -57,14 +57,8 @@ class _RelaxedPoint:
         return self.point.excess - NEARLY_MET
 
     @cached_property
-    def _ranges(self) -> ndarray:
-        return (
-            np.array([(d.low, d.high) for d in self.model.problem.integers], float).reshape(-1, 2).T
-        )
-
-    @cached_property
     def reach(self) -> ndarray:
-        return np.maximum(self._ranges[1] - self._ranges[0], 1)
+        return np.maximum(np.ptp(self.model.position_ranges, axis=0), 1)
 
     @cached_property
     def program(self) -> AnyProgram:
@@ -93,7 +87,7 @@ class _RelaxedPoint:
         self, low: ndarray, high: ndarray, like: Step | None, margin: float = 0.0
     ) -> tuple[float, Step]:
         """The model's best step with the integers within some ranges, and what it costs."""
-        low, high = np.clip([low, high], *self._ranges)
+        low, high = np.clip([low, high], *self.model.position_ranges)
         # A hair of room keeps an interior in a range of one position.
         ends = (low - 1e-6 - self.here) / self.reach, (high + 1e-6 - self.here) / self.reach
         excess, region = self.point.excess + margin, self._region.bounded(*ends)
@@ -102,9 +96,8 @@ class _RelaxedPoint:
 
     def after(self, x: ndarray) -> tuple[ndarray, ndarray]:
         """The setpoints and the positions after a step."""
-        scale, count = self.model.scale_kva, len(self.model.scale_kva)
-        kva = self.model.problem.units.clip(self.point.kva + (x[:count] * scale).view(complex))
-        return kva, np.clip(self.here + x[count:] * self.reach, *self._ranges)
+        kva, count = self.model.stepped(self.point.kva, x), len(self.model.scale_kva)
+        return kva, np.clip(self.here + x[count:] * self.reach, *self.model.position_ranges)
 
     def moved(self, x: ndarray, multipliers: ndarray, radius: float) -> _RelaxedPoint | None:
         kva, here = self.after(x)

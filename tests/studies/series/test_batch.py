@@ -7,7 +7,7 @@ import pytest
 
 import dss_opf
 from dss_opf.problem.series import SeriesStudy
-from dss_opf.solvers.continuous.batch import BatchSolver, prove_batch
+from dss_opf.solvers.continuous.batch import BatchSolver, near_enough, prove_batch
 from dss_opf.solvers.continuous.local import solve_local
 from dss_opf.solvers.model import Model
 from dss_opf.studies.series.job import prepare_job
@@ -63,7 +63,8 @@ def test_the_bound_from_a_worse_point_is_still_below_the_optimum(small):
     optimum = np.array([point.objective for point in best])
     assert worse.solved.all() and (worse.objective > 1.001 * optimum).all()
     assert (prove_batch(solver, worse, 100.0) <= optimum).all()
-    assert np.isnan(prove_batch(solver, worse, 1e-3)).all()
+    bounds = prove_batch(solver, worse, 1e-3)
+    assert np.isnan(near_enough(bounds, worse.objective, 1e-3 * worse.objective)).all()
 
 
 def test_a_branch_that_is_not_symmetric_loses_what_opendss_says(small):

@@ -74,7 +74,7 @@ class _Proofs:
 
 
 def prove_batch(solver: BatchSolver, batch: Batch, goal: float) -> ndarray:
-    """Each solved instant's bound, if it or their sum is within the share `goal`; else NaN."""
+    """Each solved instant's bound, or NaN. Work stops once their sum is within the share `goal`."""
     problem, bounds = solver.model.problem, np.full(len(batch.solved), np.nan)
     if not len(problem.units):
         return np.where(batch.solved, batch.objective, np.nan)  # There is nothing to choose.
@@ -102,9 +102,16 @@ def prove_batch(solver: BatchSolver, batch: Batch, goal: float) -> ndarray:
         if proofs.open.any() and proofs.bound.sum() < proofs.enough.sum():
             _try_apart(proofs, scale, share, shape, measured=number > 0)
     found = np.minimum(proofs.bound, objective) - MARGIN * scale
-    spare = found - objective + goal * np.abs(objective)
-    bounds[solved] = np.where((spare >= 0) | (spare.sum() >= 0), found, np.nan)
+    bounds[solved] = np.where(np.isfinite(found), found, np.nan)
     return bounds
+
+
+def near_enough(bounds: ndarray, objective: ndarray, allowed_gap: ndarray) -> ndarray:
+    """The bounds, with NaN for the loosest until the rest together keep the gap allowed to them."""
+    spare = np.nan_to_num(bounds - objective + allowed_gap, nan=-np.inf)
+    order, kept = np.argsort(-spare, kind="stable"), np.zeros(len(spare), bool)
+    kept[order] = np.cumsum(spare[order]) >= 0
+    return np.where(kept, bounds, np.nan)
 
 
 def _shares(solver: BatchSolver, batch: Batch) -> tuple[ndarray, ndarray]:

@@ -18,7 +18,7 @@ from dss_opf.solvers.continuous import local
 from dss_opf.solvers.continuous.batch.network import BatchNetwork, LegStates
 from dss_opf.solvers.continuous.batch.step import Box, Quadratics, careful_step, newton_step
 from dss_opf.solvers.model import Model
-from dss_opf.solvers.point import FEASIBLE
+from dss_opf.solvers.point import FEASIBLE, Solution
 
 # The matrices are dense, legs by legs and setpoints by setpoints, and factorising them grows as the
 # cube. Larger feeders are left to `solve_local`, which can keep them sparse.
@@ -62,7 +62,7 @@ def suits(model: Model) -> bool:
         and len(units) <= MAX_UNITS
         and bool((problem.limits.leg_row >= 0).all())
         and not problem.network.curves.cutoff.any()
-        and not (source.weight.any() or source.slope[0, 1])
+        and not (source.weight.any() or source.slope[0, 1] or source.below)
         and not (np.isfinite(units.supply_slope) | np.isfinite(units.absorb_slope)).any()
     )
 
@@ -156,6 +156,7 @@ class BatchSolver:
         solved, gains, helped = np.zeros(count, bool), np.full(count, np.inf), np.zeros(count, int)
         # Equal shares of curtailment tie the units together, and a negative price is not convex.
         plain = np.array([not problem.units.shares_curtailment.any() for problem in problems])
+        plain &= [not problem.objective.source.below for problem in problems]
         todo = np.flatnonzero(plain & (every.loss_price[:, 0] > 0))
         for _ in range(MAX_ROUNDS):
             if not len(todo):
@@ -189,6 +190,23 @@ class BatchSolver:
             kva[todo], multipliers[todo] = new_kva[going], new_nu[going]
         kept_v_pu = self.network.kept_v(state.j)
         return Batch(solved, kva, objective, multipliers, state, kept_v_pu, adjoint, every)
+
+    def at(self, problems: list[Problem], solutions: list[Solution]) -> Batch:
+        """Solutions that were found otherwise, as a batch."""
+        every, flows = Instants.of(problems), [solution.point.flow for solution in solutions]
+        kva = np.array([solution.point.kva for solution in solutions])
+        multipliers = np.array([solution.multipliers for solution in solutions])
+        j = np.array([flow.current - self.network.admittance * flow.u_pu for flow in flows])
+        legs, moved_pu = self.network.flow(every.nominal_kva + kva @ self.shares, j, FLOW_PU, 3)
+        value, _, z = self.evaluate(every, kva, legs)
+        adjoint = np.zeros_like(j)
+        for _ in range(MAX_ROUNDS):
+            _, adjoint, change = self._gradient(every, kva, multipliers, legs, z, adjoint)
+            if not (change > 1e-6 * every.loss_price[:, 0]).any():
+                break
+        solved = (moved_pu <= 10 * FLOW_PU) & (every.loss_price[:, 0] > 0)
+        kept_v_pu = self.network.kept_v(legs.j)
+        return Batch(solved, kva, value, multipliers, legs, kept_v_pu, adjoint, every)
 
     def _quadratics(
         self, some: Instants, gradient: ndarray, multipliers: ndarray, excess: ndarray, z: ndarray

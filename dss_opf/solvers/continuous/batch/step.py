@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from copy import copy
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -178,14 +177,7 @@ class _OneProgram(DenseProgram):
         self.gradient = model.gradient[at] * scale_kva - model.multipliers[at] @ self.every
         hessian = model.price[at] * model.shared_hessian + np.diag(model.diagonal[at])
         self.hessian = hessian * np.outer(scale_kva, scale_kva)
-
-    def with_rows(self, rows: ndarray) -> Self:
-        program = copy(self)
-        program.chosen = self.every[rows]
-        return program
-
-    def all_rows(self, x: ndarray) -> ndarray:
-        return self.every @ x
+        self.chosen = self.every[:0]
 
 
 def careful_step(
