@@ -73,11 +73,15 @@ def report_text(outcome: HostingOutcome) -> ReportText:
     )
 
 
+def _capped(capacity: pd.DataFrame, prefix: str) -> pd.Series:
+    return (capacity[f"{prefix}limit"] == "cap") & (capacity[f"{prefix}kw"] > 0)
+
+
 def _fitting(live: pd.DataFrame, ways: dict[str, str], when: str) -> str:
     """The range of the figures that a limit stops. The cap says nothing of the feeder."""
     spans, unlimited = [], []
     for title, prefix in ways.items():
-        capped, way = live[f"{prefix}limit"] == "cap", title.lower()
+        capped, way = _capped(live, prefix), title.lower()
         if len(kw := live[f"{prefix}kw"][~capped]):
             ends = dict.fromkeys(kw_words(k).removesuffix(".00") for k in (kw.min(), kw.max()))
             spans.append(f"{' to '.join(ends)} kW {way}" if kw.any() else f"none {way}")
@@ -99,7 +103,7 @@ def _overview(outcome: HostingOutcome, live: pd.DataFrame, exports: list[Any]) -
         for prefix in ways.values():
             kw = live[f"{prefix}kw"].to_numpy() if len(live) else np.zeros(1)
             # It rests on the cap if a higher cap could move it.
-            raised = kw + np.append(live[f"{prefix}limit"] == "cap", False)[: len(kw)]
+            raised = kw + np.append(_capped(live, prefix), False)[: len(kw)]
             cells.append(kw_words(pick(kw), pick(raised) > pick(kw)))
         rows.append((f"{name} at one bus (kW)", *cells))
     cells = [kw_words(each["total_kw"], each["limit"]["kind"] == "cap") for each in exports]
@@ -144,7 +148,7 @@ def _each_bus(capacity: pd.DataFrame, title: str, prefix: str) -> TextTable:
     columns = (
         shown["bus"],
         shown["nodes"],
-        map(kw_words, shown[f"{prefix}kw"], shown[f"{prefix}limit"] == "cap"),
+        map(kw_words, shown[f"{prefix}kw"], _capped(shown, prefix)),
     )
     rows = list(zip(*columns, hosting_figures.stops(shown, prefix), strict=True))
     header = ("Bus", "Nodes", "kW", "Stopped by")

@@ -11,6 +11,7 @@ import dss_models
 import dss_opf
 from dss_opf.cli.main import main
 from dss_opf.report.hosting_report import report_text
+from dss_opf.studies.hosting import uncontrolled
 from tests import plain_opendss as plain
 from validation.feeders import CASES
 
@@ -318,3 +319,12 @@ def test_an_overload_that_is_there_already_is_told_apart(write, amps):
     feeder = write(FEEDER.format(f"Edit Line.a normamps={amps}"))
     headline = report_text(dss_opf.hosting(feeder, at="a", control="none")).headline
     assert ("even without new PV" in headline) == (amps == 1)
+
+
+def test_a_figure_that_is_raised_past_an_isolated_failure_keeps_four_figures(feeder, monkeypatch):
+    expected = dss_opf.hosting(feeder, at="b", control="none").capacity.kw[0]
+    monkeypatch.setattr(uncontrolled, "first_crossing", lambda *_: (0.9 * expected / 43000, 0))
+    result = dss_opf.hosting(feeder, at="b", control="none")
+    kw = result.capacity.kw[0]
+    assert kw == float(f"{kw:.4g}") == pytest.approx(expected, rel=0.01)
+    assert within(plain.solved(feeder, result.script("b")))

@@ -111,7 +111,8 @@ class HostingCircuit:
         if self._commands is None:
             self._commands = Commands(dss, self._network, own)
             self._circuit.run(self._commands.preparation)
-        self._solve([*self._commands.values(own), *self._sizes(kva), self._tight], cold=True)
+        values = self._commands.values(own) if len(own) else []
+        self._solve([*values, *self._sizes(kva), self._tight], cold=True)
         if self._meter is None:
             targets = [*self._commands.targets, *(system.element for system in self._placed)]
             self._meter = Meter(dss, self._network, targets)
@@ -146,8 +147,9 @@ class HostingCircuit:
     def _parts(self, setpoints: Setpoints) -> tuple[Setpoints, ndarray]:
         powers = np.flatnonzero(np.isnan(setpoints.position))
         new = powers[len(powers) - len(self._placed) :]
-        own = setpoints.take(~np.isin(np.arange(len(setpoints)), new))
-        return own, setpoints.kw[new] + 1j * setpoints.kvar[new]
+        own = np.ones(len(setpoints), bool)
+        own[new] = False
+        return setpoints.take(own), setpoints.kw[new] + 1j * setpoints.kvar[new]
 
 
 @contextmanager

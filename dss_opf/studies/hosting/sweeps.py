@@ -18,7 +18,16 @@ from dss_opf.problem.hosting_sites import Site
 from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.problem.problem import Problem
 from dss_opf.studies.hosting import controlled, uncontrolled
-from dss_opf.studies.hosting.capacity import COLLAPSE, Stop, loading, new_pv, place, round_down
+from dss_opf.studies.hosting.capacity import (
+    CAP,
+    COLLAPSE,
+    UNCONFIRMED,
+    Stop,
+    loading,
+    new_pv,
+    place,
+    round_down,
+)
 from dss_opf.studies.hosting.stepper import Finding, Stepper
 from dss_opf.studies.hosting.uncontrolled import LEAST_KW, Trials
 from dss_opf.verify.judge import judge
@@ -69,6 +78,7 @@ def without_control(
                 found = uncontrolled.alone(host, circuit, sites[0], float(sun * kw[0]))
             else:
                 found = uncontrolled.together(host, circuit, lambda *_: None, sites, kw)
+            most_loading = max(most_loading, found.loading)
             if found.kw < sun * kw.sum():
                 kw, stop, at = round_down(found.kva.real / sun), found.stop, step
             if not kw.any():
@@ -191,7 +201,8 @@ def with_control(
             found = attempt.figure
             if optimum is None or found.kw < wanted_kw * (1 - 1e-6):
                 size_kw = KEPT * found.kw / job.sun[step] if found.kw else 0.0
-                kw, stop, at = round_down(np.array([size_kw])), found.stop, step
+                kw, at = round_down(np.array([size_kw])), step
+                stop = UNCONFIRMED if found.stop == CAP else found.stop
             if optimum is None or kw[0] <= max(safe_kw, LEAST_KW):
                 break
             guide, setpoints, now = optimum, found.setpoints, found.loading
