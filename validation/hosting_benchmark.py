@@ -76,4 +76,5 @@ PARTS = {"envelopes": envelopes, "growth": growth}
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         copied = copy_studies(Path(folder))
-        sys.exit(not all([PARTS[name](copied) for name in sys.argv[1:] or PARTS]))
+        results = [PARTS[name](copied) for name in sys.argv[1:] or PARTS]
+    sys.exit(not all(results))

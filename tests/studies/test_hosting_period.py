@@ -78,9 +78,7 @@ def test_unbalanced_envelopes_hold_in_any_mix_and_each_is_as_large_as_it_can_be(
 
 def test_many_equal_envelopes_hold_at_the_worst_corner_of_every_voltage(feeder):
     result = dss_opf.hosting(feeder, at="a.1,a.3,b.2,b.3,one,two", sharing="equal", **QUICK)
-    assert (result.envelopes.groupby("step")[["export_kw", "import_kw"]].nunique() == 1).all(
-        axis=None
-    )
+    assert len(result.envelopes[["step", "export_kw", "import_kw"]].drop_duplicates()) == 4
     period = PlainPeriod(feeder, result)
     corners = period.worst_corners(1)
     assert period.hold_at(corners).all()
