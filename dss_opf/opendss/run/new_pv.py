@@ -84,7 +84,6 @@ class HostingCircuit:
         tolerance = max(_TOLERANCE, dss.Solution.Convergence())
         self._tight = f"Set Tolerance={tolerance:g}"
         self._loose = f"Set Tolerance={max(_NOISY_TOLERANCE, 10 * tolerance):g}"
-        self._for_script = f"{self._tight} MaxIterations={_SCRIPT_ITERATIONS}"
         held = freeze_commands(dss, self._network)
         self._circuit.run([*held, f"Set MaxIterations={_OUR_ITERATIONS}"])
         self._setup = [*self._circuit.setup, *held]
@@ -141,8 +140,13 @@ class HostingCircuit:
         own, kva = self._parts(setpoints)
         applied = self._commands and [*self._commands.preparation, *self._commands.values(own)]
         added = [pv.definition(s) for pv, s in zip(self._placed, kva, strict=True) if s]
-        solve = [self._for_script, "Solve", self._loose]
+        solve = [f"{self._tight} MaxIterations={_SCRIPT_ITERATIONS}", "Solve", self._loose]
         return [*self._setup, *(applied or []), *added, *solve]
+
+    @property
+    def _thorough(self) -> str:
+        """What makes a single `Solve` as exact as ours, and converge wherever ours does."""
+        return f"{self._loose} MinIterations={_OUR_ITERATIONS} MaxIterations={_SCRIPT_ITERATIONS}"
 
     def _parts(self, setpoints: Setpoints) -> tuple[Setpoints, ndarray]:
         powers = np.flatnonzero(np.isnan(setpoints.position))

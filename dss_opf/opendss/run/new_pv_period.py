@@ -68,7 +68,7 @@ class PeriodCircuit(HostingCircuit):
             follows = f" Daily={_SUN} Yearly={_SUN}"
         added = [pv.definition(k + 0j) + follows for pv, k in zip(systems, kw, strict=True)]
         prepared = self._commands.preparation if self._commands else []
-        return [*self._setup, *prepared, *shape, *added, self._for_script]
+        return [*self._setup, *prepared, *shape, *added, self._thorough]
 
     def step_lines(self, setpoints: Setpoints) -> list[str]:
         """The commands that give a step the setpoints of an earlier `run`."""

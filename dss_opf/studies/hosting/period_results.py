@@ -154,6 +154,14 @@ class PeriodResults:
         study = self.job.study
         if not before.violations:
             return []
+        if unsolved := np.flatnonzero(np.isinf(self.excess)).tolist():
+            return [
+                Caveat(
+                    f"As it stands the feeder has no power flow in OpenDSS at {len(unsolved):,} "
+                    f"of {self.job.steps:,} steps, first at step {unsolved[0] + 1}, so nothing "
+                    "fits then. Look for too much load in its shapes and profiles."
+                )
+            ]
         told = (
             f"As it stands, with its controls held, the feeder breaks its limits at "
             f"{self.outside:,} of {self.job.steps:,} steps. The worst is step "
