@@ -40,11 +40,12 @@ class StepModel:
         self, model: Model, point: Point, multipliers: ndarray, source_price: float, reach: float
     ) -> None:
         self.model, self.point, self.reach = model, point, reach
-        expansion = Expansion(model, point)
         # A coupling's price on the sources' power is part of the Lagrangian, and so of its bend.
-        priced = Expansion(model.priced(0.0, source_price), point) if source_price else expansion
-        self.program = DenseProgram(expansion, priced.curvature(multipliers))
+        # The slope is left to the coupling's rows.
+        expansion = Expansion(model.priced(0.0, source_price) if source_price else model, point)
+        self.program = DenseProgram(expansion, expansion.curvature(multipliers))
         self.source_slope = expansion.source_gradients[0] @ self.program.sensitivity
+        self.program.gradient -= source_price * self.source_slope
         self.free = np.flatnonzero(model.scale_kva)
         self.chosen = multipliers > 0
         self.add_rows(point.excess)
