@@ -12,7 +12,7 @@ from dss_opf.problem.coupling.energy_window import TRICKLE, EnergyWindow
 from dss_opf.problem.operating_ranges import UNCHOSEN, undeliverable, within
 from dss_opf.solvers.horizon.kinks import Windows
 from dss_opf.solvers.horizon.ranges import choose_over_horizon
-from dss_opf.solvers.horizon.solver import solve_coupled
+from dss_opf.solvers.horizon.solver import rank, solve_coupled
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Cover, Schedule, Solution
 
@@ -134,10 +134,22 @@ def _above_reserve(
     kw = _setpoints(schedule.solutions).real[:, energy.unit]
     above = (energy.stored_kwh(kw) > batteries.floor_kwh) & (energy.end != "same")
     replenished = np.where(low & above.any(axis=0), above.argmax(axis=0), np.inf)
-    waiting = low & (np.arange(len(models))[:, None] <= replenished)
-    most_kw = batteries.holding_kw - TRICKLE * batteries.kva
-    models = [
-        model.within(energy.unit[rows], -np.inf, most_kw[rows])
-        for model, rows in zip(models, waiting, strict=True)
-    ]
-    return solve_coupled(models, _clipped(models, first), _with_energy(windows, replenished))
+    steps, most_kw = np.arange(len(models))[:, None], batteries.holding_kw - TRICKLE * batteries.kva
+
+    def replenishing(at: ndarray) -> Schedule:
+        narrowed = [
+            model.within(energy.unit[rows], -np.inf, most_kw[rows])
+            for model, rows in zip(models, low & (steps <= at), strict=True)
+        ]
+        return solve_coupled(narrowed, _clipped(narrowed, first), _with_energy(windows, at))
+
+    # If that schedule lives on what lies below the reserve, it may pay to reach it in time.
+    needed = low & (kw.argmax(axis=0) > 0) & (kw.max(axis=0) > 1e-3 * batteries.kva)
+    in_time = np.where(needed & (energy.end != "same"), kw.argmax(axis=0) - 1, np.inf)
+    best = replenishing(replenished)
+    if (in_time < replenished).any():
+        other = replenishing(np.minimum(in_time, replenished))
+        checked = replace(energy, replenished=np.minimum(in_time, replenished))
+        if checked.admits(_setpoints(other.solutions).real[:, energy.unit]):
+            return min(best, other, key=lambda each: rank(each, windows))
+    return best

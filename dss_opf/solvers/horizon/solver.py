@@ -68,12 +68,14 @@ def solve_coupled(models: list[Model], first: list[Solution], windows: Windows) 
     points = [solution.point for solution in best.solutions]
     if (exporting := best_sides(models, points, windows)) is None:
         return best
+    other = _descended(models, best.solutions, windows, exporting)
+    return min(best, other, key=lambda each: rank(each, windows))
 
-    def rank(schedule: Schedule) -> tuple[int, float]:
-        at = Trajectory([solution.point for solution in schedule.solutions], windows)
-        return sum(not point.feasible for point in at.points), at.objective
 
-    return min(best, _descended(models, best.solutions, windows, exporting), key=rank)
+def rank(schedule: Schedule, windows: Windows) -> tuple[int, float]:
+    """The steps that miss their limits, and then the objective."""
+    at = Trajectory([solution.point for solution in schedule.solutions], windows)
+    return sum(not point.feasible for point in at.points), at.objective
 
 
 def _descended(

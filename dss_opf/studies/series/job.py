@@ -121,9 +121,6 @@ class Job:
         if counts_losses(study):
             objective = self._with_battery_losses(objective, network, units)
         network, limits = network.rated_at(self.clock_hour(step)), self._asked.limits
-        if objective.source.below:
-            # The batch solver has one price for a step, and takes only those that share the limits.
-            limits = replace(limits)
         if network.seasons:
             limits = build_limits(network, study)
         return replace(

@@ -63,6 +63,13 @@ def test_a_peak_is_shaved_and_nothing_else_is_cycled_or_curtailed(write):
     assert result.totals["battery_losses_kwh"] == pytest.approx(25, abs=0.05)
 
 
+def test_a_battery_below_its_reserve_is_filled_in_time_for_the_peak(write):
+    # It can give nothing at first, and later only once it holds more than 150 kWh.
+    battery = BATTERY.replace("%reserve=10", "%reserve=75")
+    result = run(write, battery, [290, 0, 0, 300], objective="peak")
+    assert result.objective == pytest.approx(290, abs=1e-2)
+
+
 def test_the_peak_of_an_instant_is_its_import(write):
     result = dss_opf.solve(write(STIFF.format(more=PV)), objective="peak")
     assert (result.status, result.unit) == ("optimal", "kW")
@@ -92,6 +99,7 @@ def test_the_bill_is_the_least_of_all_paths(write, load_kw, buy, sell, charge, p
     assert result.objective == pytest.approx(least, abs=0.02)
     assert result.totals["cost"] == pytest.approx(result.objective)
     assert result.lower_bound is None or result.lower_bound <= least + 1e-3
+    assert "lower objective than our model" not in result.reason
 
 
 @pytest.mark.parametrize(
