@@ -48,12 +48,12 @@ def envelopes(studies: Path) -> bool:
         if sound.any():
             held = sound & period.hold_at(period.corners((1, 0, -1)))
             tight = sound & ~period.hold_at(period.corners(), 1.05)
-        closed = ~sound & ~period.kw.any(axis=(1, 2))
+        told = ~sound & result.envelopes.groupby("step").already_broken.any().to_numpy()
         figure = (
             f"of {sound.sum()} steps within the limits, {held.sum()} hold and {tight.sum()} fail "
-            f"with 5% more; {closed.sum()} of the {(~sound).sum()} others get no room"
+            f"with 5% more; {told.sum()} of the {(~sound).sum()} others are marked"
         )
-        met &= report(f"{at}, {step}, {limits}", figure, ((held & tight) | closed).all())
+        met &= report(f"{at}, {step}, {limits}", figure, ((held & tight) | told).all())
     return met
 
 

@@ -93,16 +93,18 @@ def test_an_envelope_stops_at_an_overvoltage_that_more_export_would_end(write):
     assert period.hold_at(np.ones((1, 1)), 2.2).all()
 
 
-def test_a_rating_stops_exports_that_first_relieve_it(feeder):
-    result = dss_opf.hosting(feeder, at="a,b", steps=1, control="none", ratings="normal", vmax=1.3)
-    period, amps = PlainPeriod(feeder, result), []
-    for factor in (1, 1.05):
-        dss = plain.Plain(feeder).dss
-        period.voltages(factor * period.kw[..., 0])
+def test_one_rating_stops_both_import_and_exports_that_first_relieve_it(feeder):
+    result = dss_opf.hosting(feeder, at="a", steps=1, control="none", ratings="normal", vmax=1.3)
+    period, dss, row = (
+        PlainPeriod(feeder, result),
+        plain.Plain(feeder).dss,
+        result.envelopes.iloc[0],
+    )
+    for kw in (row.export_kw, -row.import_kw):
+        period.voltages([[kw]])
         dss.Circuit.SetActiveElement("line.a")
-        amps.append(max(dss.CktElement.CurrentsMagAng()[::2]))
-    assert amps[0] <= 100 < amps[1]
-    assert {*result.envelopes.export_limit} == {"rating"}
+        assert 99 < max(dss.CktElement.CurrentsMagAng()[::2]) <= 100
+    assert row.export_limit == row.import_limit == "rating"
 
 
 def test_each_size_holds_at_every_step_and_control_adds_room(feeder):

@@ -9,7 +9,7 @@ envelopes never jump over a range in which a voltage is too high and then falls 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +29,9 @@ PRECISION = 5e-3
 # A limit within this share of its room from breaking is searched for a worse case, if that could
 # add the second share, for so many rounds.
 NEAR, WORTH_A_CASE, MAX_SEARCHES = 0.1, 5e-4, 6
+# Besides the limits that it is worst for, a case gives lines to at most this many tight ones,
+# whose own worst cases agree with less than this share of it.
+RIVALS, ALIKE = 16, 0.8
 # In one round an envelope grows at most so many times.
 GROWTH = 3.0
 # Envelopes first keep this share away from where OpenDSS has found no solution, and at last this.
@@ -138,24 +141,38 @@ class _WorstCases:
             self.slope[rows] = self._slopes.at(kw, rows) / self._room[rows, None]
         self._stale[:] = False
 
-    def lines(self) -> tuple[ndarray, ndarray]:
-        """Each limit's use of its room as `slopes` @ envelopes + `offset`, at its worst."""
+    def _rivals(self) -> Iterator[tuple[ndarray, ndarray, ndarray]]:
+        """Cases, each with the limits that are tight in it though it is unlike their worst."""
+        for key, used in self.tried.items():
+            case, rows = np.frombuffer(key), np.flatnonzero((used > 1 - NEAR) & (used < np.inf))
+            rows = rows[self.case[rows] @ case < case @ case * ALIKE]
+            if len(rows := rows[np.argsort(-used[rows])[:RIVALS]]):
+                yield case, rows, used[rows]
+
+    def lines(self) -> tuple[ndarray, ndarray, ndarray]:
+        """Some limits' rows, and their use of their room as `slopes` @ envelopes + `offset`.
+
+        Each has a line at its worst case. A current can be as tight in the opposite one.
+        """
         corners, gain = self._pointed()
         unexplored = self.used + gain <= 1 - NEAR
-        case, used = (
-            np.where(unexplored[:, None], corners, self.case),
-            self.used + unexplored * gain,
-        )
-        slopes = np.maximum(_sides(case) * np.hstack([self.slope, -self.slope]), 0)
+        case = np.where(unexplored[:, None], corners, self.case)
+        parts = [(np.arange(len(case)), case, self.used + unexplored * gain, self.slope)]
+        for rival, rows, used in self._rivals():
+            slope = self._slopes.at(self.power_kw(rival), rows) / self._room[rows, None]
+            parts.append((rows, np.tile(rival, (len(rows), 1)), used, slope))
+        rows, case, used, slope = map(np.concatenate, zip(*parts, strict=True))
+        slopes = np.maximum(_sides(case) * np.hstack([slope, -slope]), 0)
         # At the top of a hump the tangent is too flat to lead back. The chord from zero does.
         flat = (used > 1 - RESERVE) & (slopes @ self.kw < used - 0.9)
         slopes[flat] += 1e-6 * _sides(case[flat]) / self.kw
         slopes[flat] *= (used[flat] / (slopes[flat] @ self.kw))[:, None]
-        return slopes, used - slopes @ self.kw
+        return rows, slopes, used - slopes @ self.kw
 
     def tight_cases(self) -> ndarray:
-        """The worst case of each limit that is near breaking."""
-        return np.unique(self.case[self.used > 1 - NEAR], axis=0)
+        """The worst case of each limit that is near breaking, and its rivals."""
+        cases = [*self.case[self.used > 1 - NEAR], *(case for case, *_ in self._rivals())]
+        return np.unique(np.reshape(cases, (-1, self.count)), axis=0)
 
 
 def _corners(count: int) -> ndarray:
@@ -189,7 +206,7 @@ class _Room:
         """The envelopes to try next."""
         for sides in map(_sides, worst.unsolved):
             self._failures = np.vstack([self._failures, sides / worst.kw / sides.sum()])
-        slopes, offset = worst.lines()
+        _, slopes, offset = worst.lines()
         use = slopes / np.maximum(1 - RESERVE - offset, RESERVE)[:, None]
         return self.share(use, np.minimum(self.most_kw, growth * worst.kw))
 
@@ -238,16 +255,14 @@ def _equally(use: ndarray, most_kw: ndarray) -> ndarray:
 
 def _confirmed(trials: Trials, worst: _WorstCases, room: _Room) -> Envelopes:
     """Envelopes that hold, each with the limit that it would break first if it alone grew."""
-    kw, (slopes, offset), collapses = worst.kw, worst.lines(), room.collapses
+    kw, (limit_row, slopes, offset), collapses = worst.kw, worst.lines(), room.collapses
     left = np.append(1 - offset - slopes @ kw, 1 - collapses @ kw)
     urgency = np.vstack([slopes, collapses]) * kw / np.maximum(left, RESERVE)[:, None]
     capped = kw >= room.most_kw
     if room.equal:
         urgency = np.repeat(urgency.reshape(-1, 2, worst.count).sum(axis=2), worst.count, axis=1)
         capped = np.repeat(capped.reshape(2, -1).any(axis=1), worst.count)
-    rows = urgency.argmax(axis=0).tolist()
-    stop_of = {
-        row: Stop.at(trials.problem, row) if row < len(offset) else COLLAPSE for row in {*rows}
-    }
+    rows = np.append(limit_row, np.full(len(collapses), -1))[urgency.argmax(axis=0)].tolist()
+    stop_of = {row: COLLAPSE if row < 0 else Stop.at(trials.problem, row) for row in {*rows}}
     stops = [CAP if at_cap else stop_of[row] for at_cap, row in zip(capped, rows, strict=True)]
     return Envelopes(np.where(kw < LEAST_KW, 0, kw), stops, len(worst.tried), worst.loading)

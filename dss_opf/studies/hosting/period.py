@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.pipeline.stages import Stages
-from dss_opf.problem.problem import build_problem
+from dss_opf.problem.problem import Problem, build_problem
 from dss_opf.studies.hosting import sweeps
 from dss_opf.studies.hosting.capacity import CAP, DEAD, UNCONFIRMED, Capacity, Stop
 from dss_opf.studies.hosting.envelope_steps import survey_steps
@@ -96,10 +96,8 @@ def host_period(job: HostingJob, store: FindingStore | None, stages: Stages) -> 
         figures = {"": _without_control(job, tasks, results, likely_kw)}
         if job.study.control:
             figures["controlled_"] = _with_control(job, tasks, stepper, figures[""])
-        network, state = (
-            stepper.host(results.worst_step).network,
-            stepper.before(results.worst_step),
-        )
+        worst = results.worst_step
+        network, state = stepper.host(worst).network, stepper.before(worst)
     before = results.before(build_problem(network, job.study), state)
     notes = [*job.notes, *study_notes(job.feeder, job.study, state, figures)]
     notes += results.notes(before)
@@ -190,19 +188,23 @@ def _with_control(
         found = size.capacity(lambda findings: [each.script for each in findings])
         if size.confirmed:
             problem = stepper.host(0).problem([site], size.kw, controlled=True)
-            kva, setting = (
-                np.vstack([f.arrays[k] for f in size.confirmed]) for k in ("kva", "setting")
-            )
-            each = [
-                problem.setpoints(k, problem.positions(s))
-                for k, s in zip(kva, setting, strict=True)
-            ]
-            kvar = kva[sunniest if size.step is None else size.step, -1].imag
-            steps = np.repeat(np.arange(job.steps), len(each[0]))
-            found = replace(
-                found, kva=size.kw + 1j * kvar, setpoints=Setpoints.join(each), setpoint_steps=steps
-            )
+            step = sunniest if size.step is None else size.step
+            found = _with_setpoints(found, problem, size.confirmed, step)
         # Leaving the controls alone is a choice too.
         if found.kw or not alone[site].kw:
             alone[site] = found
     return replace(without, alone=alone)
+
+
+def _with_setpoints(
+    figure: Capacity, problem: Problem, swept: list[Finding], step: int
+) -> Capacity:
+    """The figure with every step's setpoints, and with the kvar of one step."""
+    kva, settings = (np.vstack([each.arrays[key] for each in swept]) for key in ("kva", "setting"))
+    rows = [problem.setpoints(k, problem.positions(s)) for k, s in zip(kva, settings, strict=True)]
+    return replace(
+        figure,
+        kva=figure.kva + 1j * kva[step, -1].imag,
+        setpoints=Setpoints.join(rows),
+        setpoint_steps=np.repeat(np.arange(len(rows)), len(rows[0])),
+    )

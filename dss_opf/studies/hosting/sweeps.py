@@ -147,11 +147,8 @@ class _Controls:
         start = limits.excess(limits.values(before))
         allowed = np.where(start <= TOLERANCE, np.maximum(start, 0), 0) + TOLERANCE / 100
         inside = (limits.excess(limits.values(reading)) <= allowed).all()
-        return (
-            (setpoints, reading)
-            if inside and judge(problem, setpoints, reading, None).passed
-            else None
-        )
+        passed = inside and judge(problem, setpoints, reading, None).passed
+        return (setpoints, reading) if passed else None
 
     def borrowed(self, step: int, kw: float) -> tuple[Guide, Setpoints, float] | None:
         """Setpoints for an output that need no optimisation, with the highest loading."""
