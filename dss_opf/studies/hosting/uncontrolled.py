@@ -35,9 +35,9 @@ PRECISION = 5e-4
 # This much more than a figure must fail. It is twenty times PRECISION, so it clears the bracket and
 # the rounding, and holds only if the search stopped at an isolated failure.
 MORE = 1.01
-# The search starts low, to meet the first crossing, and can still reach the cap in five steps.
+# The search starts low, to meet the first crossing, and can still reach the cap in two steps.
 # Figures are rounded to whole watts, so less than one is none.
-FIRST_SHARE, GROWTH, LEAST_KW = 1e-3, 4.0, 1e-3
+FIRST_SHARE, GROWTH, LEAST_KW = 1e-3, 32.0, 1e-3
 # A pass repeats only if the smaller size has new worst cases that fail. This just ends the loop.
 MAX_PASSES = 8
 
