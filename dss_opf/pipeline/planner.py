@@ -11,10 +11,11 @@ import numpy as np
 
 from dss_opf.errors import NoPowerFlow
 from dss_opf.pipeline import bounded_together as together
-from dss_opf.pipeline.optimise import optimise, within_reason
+from dss_opf.pipeline.optimise import within_reason
 from dss_opf.pipeline.plan import Plan, State
 from dss_opf.pipeline.prove import ProofEffort, no_proof, proved
 from dss_opf.pipeline.stages import Progress, Stages
+from dss_opf.pipeline.two_prices import optimise_at_two_prices
 from dss_opf.problem.coupling.base import Coupling
 from dss_opf.problem.operating_ranges import undeliverable
 from dss_opf.problem.problem import Problem
@@ -22,7 +23,7 @@ from dss_opf.problem.problem_notes import narrowing
 from dss_opf.problem.study import Study
 from dss_opf.solvers.continuous.batch import BatchSolver, near_enough, prove_batch, suits
 from dss_opf.solvers.horizon.positions import Horizon
-from dss_opf.solvers.horizon.schedule import move_limits, resting, solve_schedule
+from dss_opf.solvers.horizon.schedule import move_limits, resting, solve_schedule, source_price
 from dss_opf.solvers.integer.follow import follow, least_gain
 from dss_opf.solvers.jumps import holds, jumping, solve_around_jumps
 from dss_opf.solvers.model import Model
@@ -157,8 +158,9 @@ class Planner:
                 model = self.model(plan.problem, state.positions)
                 posed = self._held(model, plan).with_limits(plan.problem.limits.widened(-margin))
                 search = partial(follow, worthwhile=self._worthwhile)
-                found = optimise(posed, self.study, start, like, margin, search)
-                found = replace(found.on(model, found.solved[1]), prices=plan.prices)
+                found = optimise_at_two_prices(posed, self.study, start, like, margin, search)
+                prices = {**found.prices, **plan.prices}
+                found = replace(found.on(model, found.solved[1]), prices=prices)
                 if margin:
                     found = self.evaluated(replace(found, optimum=None))
                 return self._within_reason(found)
@@ -174,6 +176,9 @@ class Planner:
         if not self.couplings:
             return model
         units = resting(self.couplings)[0]
+        # A step that sets a charged peak would forget the charge, so every kW stays there.
+        if source_price(self.couplings, plan.prices) > 1e-6 * abs(plan.problem.objective.prices[0]):
+            units = np.arange(len(plan.kva))
         model = model.held(units, plan.kva.real[units])
         counted = move_limits(self.couplings, {c.name: c.start() for c in self.couplings}, 0, 1)
         return model.pinned() if counted else model

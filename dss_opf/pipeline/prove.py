@@ -12,7 +12,7 @@ import numpy as np
 from dss_opf.errors import InputError, NoPowerFlow
 from dss_opf.pipeline.plan import Plan
 from dss_opf.pipeline.relaxed import solve_relaxed
-from dss_opf.pipeline.two_prices import at_two_prices, solve_two_prices
+from dss_opf.pipeline.two_prices import solve_two_prices
 from dss_opf.problem.coupling.base import Coupling
 from dss_opf.problem.problem_notes import narrowing
 from dss_opf.problem.study import Study
@@ -54,8 +54,6 @@ def proved(
     plan: Plan, study: Study, effort: ProofEffort, couplings: Sequence[Coupling] = ()
 ) -> Plan:
     """The plan with its proof. Better setpoints that are found on the way are taken."""
-    if not any(len(each.units) or each.on_source for each in couplings):
-        plan = at_two_prices(plan, effort.other_settings)
     if reason := no_proof(study):
         return replace(plan, proof=Proof(reason=reason))
     try:

@@ -88,9 +88,8 @@ def _series_rules(study: SeriesStudy, moved: set[str], has_batteries: bool) -> I
     yield "battery_end", "storage" in moved, "on controlled batteries"
     counted = any(kind.control in moved and is_counted(study, kind) for kind in DISCRETE)
     cost = study.objective == "cost"
-    peaks = study.objective == "peak" or bool(cost and study.demand_charge)
-    ahead = counted or peaks or "storage" in moved
-    ties = "batteries, a peak or counted operations"
+    ahead = counted or bool(cost and study.demand_charge) or "storage" in moved
+    ties = "batteries, a demand charge or counted operations"
     yield "horizon advance", ahead, f"where {ties} tie the steps together"
     yield "count_battery_losses", study.objective == "losses", "with --objective losses"
     yield "count_battery_losses", has_batteries, "on batteries, and the feeder has none"

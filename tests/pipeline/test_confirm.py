@@ -55,13 +55,13 @@ def test_a_series_as_it_stands_is_no_answer_if_it_empties_a_battery(write):
 @pytest.fixture
 def overshooting(monkeypatch):
     """The solver takes every limit to be 0.0005 wider than it is, and reports no excess."""
-    optimise = planner.optimise
+    optimise = planner.optimise_at_two_prices
 
     def hopeful(model, *arguments):
         plan = optimise(model.loosened(5e-4), *arguments)
         return replace(plan, model=model)
 
-    monkeypatch.setattr(planner, "optimise", hopeful)
+    monkeypatch.setattr(planner, "optimise_at_two_prices", hopeful)
     monkeypatch.setattr(planner.Planner, "_batch_solver", None)
 
 

@@ -172,6 +172,13 @@ class Coupling(Powers, ABC):
         """What it adds to a series' objective, by the columns of `steps.csv` with a prefix."""
         return 0.0
 
+    def rescaled(self, prices: ndarray, steps: DataFrame) -> tuple[ndarray, ndarray]:
+        """A factor on each step's bound and on all other prices, with its own prices to match.
+
+        The plans of a rolling horizon each set prices of their own, which need not add up.
+        """
+        return np.ones(len(prices)), prices
+
     def dual_term(self, prices: ndarray, kw_range: ndarray, steps: DataFrame) -> float | str:
         """A floor under its cost less Σ price × kW × hours, over all that it allows; or why none.
 

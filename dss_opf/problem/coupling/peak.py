@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from dss_opf.lazy import np, sparse
 from dss_opf.problem.coupling.base import Coupling, LinearRows, Timespan, Transition, Window
+from dss_opf.problem.coupling.operations import Operations
 from dss_opf.problem.options import Options, option
 
 if TYPE_CHECKING:
@@ -31,6 +32,14 @@ def monthly_peaks_kw(source_kw: ndarray, month: ndarray) -> ndarray:
     peaks_kw = np.zeros(month.max() + 1)
     np.fmax.at(peaks_kw, month, source_kw)
     return peaks_kw
+
+
+def _highest_first(weight: ndarray, source_kw: ndarray, most: float) -> ndarray:
+    """The share of each step's weight that fits into `most`, from the highest import down."""
+    order, share = np.argsort(-source_kw), np.zeros(len(weight))
+    left = most - np.cumsum(weight[order]) + weight[order]
+    share[order] = np.clip(left / np.maximum(weight[order], 1e-300), 0, 1)
+    return share
 
 
 @dataclass(eq=False)
@@ -77,7 +86,9 @@ class Peak(Coupling):
 
     @classmethod
     def of(cls, span: Timespan) -> Self | None:
-        return cls(span) if span.study.objective == "peak" else None
+        # Where nothing else ties the steps, each one's least import makes the lowest peak.
+        tied = len(span.batteries) or Operations.of(span)
+        return cls(span) if span.study.objective == "peak" and tied else None
 
     def start(self) -> ndarray:
         return np.zeros(0)
@@ -100,13 +111,18 @@ class Peak(Coupling):
             return 0.0
         return float(kw.max() - steps[f"{prefix}objective"].sum() * seconds(study.step) / 3600)
 
+    def rescaled(self, prices: ndarray, steps: DataFrame) -> tuple[ndarray, ndarray]:
+        """A step's bound is on a multiple of its import, so any factor keeps it true."""
+        weight = self.span.hours * (1 + prices[:, 0])
+        share = _highest_first(weight, steps.source_kw.to_numpy(), 1 + 2 * MEAN_WEIGHT)
+        share /= max(share @ weight, 1e-300)
+        return share, share[:, None] * (1 + prices) - 1
+
     def dual_term(self, prices: ndarray, kw_range: ndarray, steps: DataFrame) -> float | str:
-        """With weights on the imports that add up to 1, the peak is at least their mean. Any more
-        weight is charged at the peak that was reached, since only lower ones matter."""
+        """The peak is at least any weighted mean of the imports."""
         weight = self.span.hours * (1 + prices)
-        if weight.min() < 0 or weight.sum() < 1:
-            return "the plans of a rolling horizon do not price the whole peak"
-        return float((1 - weight.sum()) * steps.source_kw.max())
+        is_mean = weight.min() >= 0 and abs(weight.sum() - 1) < 1e-9
+        return 0.0 if is_mean else "the plans put no price on the peak"
 
 
 class DemandCharge(Coupling):
@@ -145,6 +161,19 @@ class DemandCharge(Coupling):
             return 0.0
         kw, month = (steps[name].to_numpy() for name in (f"{prefix}source_kw", "billing_month"))
         return float(study.demand_charge * monthly_peaks_kw(kw, month).sum())
+
+    def rescaled(self, prices: ndarray, steps: DataFrame) -> tuple[ndarray, ndarray]:
+        """A step's cost is at least its price times its import, unless an element's `cost` or an
+        export earns more. So its bound may be scaled down, until its price on the peak is none."""
+        span, own, kept = self.span, prices[:, 0], np.ones(len(prices))
+        for month in np.unique(span.month):
+            at, most = span.month == month, span.study.demand_charge / span.hours
+            kept[at] = _highest_first(own[at], steps.source_kw.to_numpy()[at], most)
+        price, plain = steps.price.to_numpy(), not any(e.cost for e in span.study.elements.values())
+        scalable = plain & (price >= steps.export_price.to_numpy().clip(0)) & (price + own > 0)
+        kept = np.where(scalable, kept, 1.0)
+        share = np.divide(price + kept * own, price + own, np.ones(len(own)), where=scalable)
+        return share, kept[:, None] * prices
 
     def dual_term(self, prices: ndarray, kw_range: ndarray, steps: DataFrame) -> float | str:
         """Prices that add up to no more than the charge cannot make a month cost more than it."""

@@ -12,6 +12,7 @@ from dss_opf.errors import NoPowerFlow
 from dss_opf.solvers.bound.kinks import prove_kinked
 from dss_opf.solvers.bound.proof import prove_infeasible
 from dss_opf.solvers.continuous.local import solve_local
+from dss_opf.solvers.continuous.repricing import at_import_price
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
 
@@ -45,7 +46,9 @@ def try_other_settings(
         if moved.positions == solution.positions:
             continue
         try:
-            like, prices = refine(moved, solve_local(moved, like=like, insist=False))
+            like, prices = refine(
+                moved, solve_local(at_import_price(moved), like=like, insist=False)
+            )
         except NoPowerFlow:
             return best, None
         if not like.point.feasible:

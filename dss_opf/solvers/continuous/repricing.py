@@ -16,6 +16,14 @@ def with_objective(model: Model, objective: Objective) -> Model:
     return model.posing(replace(model.problem, objective=objective))
 
 
+def at_import_price(model: Model) -> Model:
+    """The model with no kink at the source, for a solver that cannot take one."""
+    objective = model.problem.objective
+    if not objective.source.below:
+        return model
+    return with_objective(model, objective.at_price(objective.guiding_prices[0]))
+
+
 def revalued(model: Model, solution: Solution) -> Solution:
     """A solution, with the value that a model's objective gives it."""
     point = solution.point

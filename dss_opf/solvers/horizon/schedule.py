@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.problem.coupling.base import Coupling, MoveLimits
+from dss_opf.solvers.continuous.repricing import at_import_price, with_objective
 from dss_opf.solvers.horizon.batteries import solve_horizon
 from dss_opf.solvers.horizon.positions import (
     Horizon,
@@ -21,12 +22,22 @@ from dss_opf.solvers.horizon.solver import Trajectory
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Schedule, Solution
 
+# The least share of its own price that a step keeps while positions are chosen for a peak. The
+# search's penalty on a broken limit goes by that price.
+OFF_PEAK = 0.05
+
 
 def resting(couplings: list[Coupling]) -> tuple[ndarray, ndarray]:
     """The units that couplings tie, and their kW while the steps are solved apart."""
     none = [np.zeros(0, int)]
     units, kw = [c.units for c in couplings], [c.resting_kw for c in couplings]
     return np.concatenate(none + units), np.concatenate(none + kw).astype(float)
+
+
+def source_price(couplings: list[Coupling], prices: Mapping[str, ndarray]) -> ndarray:
+    """What the couplings' prices add to a kW at the sources, at one step or at each."""
+    own = [prices[c.name][..., -1] for c in couplings if c.on_source and c.name in prices]
+    return np.sum(own, axis=0)
 
 
 def move_limits(
@@ -40,6 +51,12 @@ def move_limits(
 
     each = [found for c in couplings if (found := c.move_limits(states[c.name], first, count))]
     return reduce(both, each) if each else None
+
+
+def _charged(model: Model, price: float, from_kw: float) -> Model:
+    """The model with a price on what the sources deliver beyond `from_kw`."""
+    objective = model.priced(0.0, price).problem.objective
+    return with_objective(model, replace(objective, constant=objective.constant - price * from_kw))
 
 
 def solve_schedule(
@@ -62,7 +79,7 @@ def solve_schedule(
         posed: Callable[[int, Model], Model], earlier: Schedule | None = None
     ) -> list[Solution]:
         def held_at(at: int, positions: dict[str, int]) -> Model:
-            return posed(at, model_at(at, positions))
+            return posed(at, at_import_price(model_at(at, positions)))
 
         held = replace(horizon, model_at=held_at)
         if limits:
@@ -83,15 +100,28 @@ def solve_schedule(
         return sum(not solution.point.feasible for solution in solutions), cost
 
     first = with_positions(lambda _, model: model.held(units, resting_kw))
-    if not windows:
+    if not (
+        windows or any(model_at(at, home).problem.objective.source.below for at in range(count))
+    ):
         return Schedule(first)
     best = with_powers(first)
-    if problem.setting_count == 1 or not len(units):
+    peaked = limits is not None and any(coupling.on_source for coupling in couplings)
+    if problem.setting_count == 1 or not (len(units) or peaked):
         return best
     kw = [solution.point.kva.real[units] for solution in best.solutions]
-    others = [
-        with_positions(lambda at, model: model.held(units, kw[at]), best if count > 1 else None)
-    ]
+
+    def at_the_powers(at: int, model: Model) -> Model:
+        if peaked:
+            # Scarce operations are for the steps that set a peak.
+            own, now_kw = (
+                model.problem.objective.prices[0],
+                best.solutions[at].point.source_kva.real,
+            )
+            price = max(source_price(couplings, best.prices)[at], -(1 - OFF_PEAK) * abs(own))
+            model = _charged(model, price, now_kw)
+        return model.held(units, kw[at])
+
+    others = [with_positions(at_the_powers, best if count > 1 else None)]
     if count == 1:
         # No other step depends on these powers, so they can be chosen with the positions.
         others.append(with_positions(lambda _, model: model))

@@ -14,6 +14,8 @@ from dss_opf.studies.series.gathered import Gathered
 from dss_opf.studies.series.job import Job
 from dss_opf.verify.status import CONTRADICTED, Proof, Standing, contradicted, standing
 
+_BOUNDS = "bound_anywhere", "bound"
+
 
 def negligible(job: Job) -> float:
     """A size of the whole series' objective that counts as none."""
@@ -40,16 +42,25 @@ def series_proof(job: Job, whole: Gathered, steps: pd.DataFrame) -> Proof:
         return Proof(np.inf, reason=words.format(proved.iloc[0])) if len(proved) else Proof()
     if reason := no_proof(job.study):
         return Proof(reason=reason)
+    if job.study.objective == "peak" and not job.looks_ahead:
+        # No peak is lower than the least that one of the steps can import.
+        anywhere, at_positions = (float(np.fmax.reduce(arrays[name])) for name in _BOUNDS)
+        return Proof(anywhere, at_positions, whole.why_no_bound)
     if len(missing := np.flatnonzero(np.isnan(arrays["bound"]))):
         why = whole.why_no_bound or "our model is just outside a limit"
         return Proof(reason=f"at step {missing[0] + 1}, {why}")
+    weight, prices = np.ones(job.steps), {c.name: arrays[f"{c.name}_prices"] for c in job.couplings}
+    for each in job.couplings:
+        share, own = each.rescaled(prices[each.name], steps)
+        weight *= share
+        prices = {name: share[:, None] * p for name, p in prices.items()} | {each.name: own}
     coupled = 0.0
     for each in job.couplings:
-        term = each.dual_term(arrays[f"{each.name}_prices"], arrays[f"{each.name}_kw"], steps)
+        term = each.dual_term(prices[each.name], arrays[f"{each.name}_kw"], steps)
         if isinstance(term, str):
             return Proof(reason=term)
         coupled += term
-    anywhere, at_positions = (arrays[name].sum() for name in ("bound_anywhere", "bound"))
+    anywhere, at_positions = (weight @ arrays[name] for name in _BOUNDS)
     return Proof(float(anywhere * job.hours + coupled), float(at_positions * job.hours + coupled))
 
 

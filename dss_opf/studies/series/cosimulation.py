@@ -90,7 +90,8 @@ class CoSimulation:
         tables = load_study(SeriesStudy, None, {"profiles": profiles, "prices": prices})
         study = job.study.model_copy(update={"profiles": tables.profiles, "prices": tables.prices})
         new = prepare_job(job.feeder, study)
-        revised = replace(job, prices=job.prices if prices is None else new.prices)
+        priced = job if prices is None else new
+        revised = replace(job, prices=priced.prices, export_prices=priced.export_prices)
         self._runner.revise(revised, self._played, new.simulation.profiles)
         self._plans, self._plan = iter(()), None
 

@@ -174,9 +174,44 @@ def test_a_rolling_horizon_does_not_shave_below_the_peak_so_far(write, tmp_path,
     # Down to its reserve, the battery gives 64 kWh.
     assert result.totals["peak_kw"] == pytest.approx(336, abs=1e-2)
     assert result.totals["battery_losses_kwh"] == pytest.approx(16, abs=0.1)
+    whole = dss_opf.series(feeder, **{**options, "horizon": None, "advance": None})
+    assert 0.9 * whole.objective < result.lower_bound <= whole.objective
     with dss_opf.CoSimulation(feeder, **options) as loop:
         given_kw = [loop.advance().setpoints.kw[0] for _ in load_kw]
     assert np.clip(given_kw, 0, None) == pytest.approx([64, 0, 0, 0, 0, 0], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "least"),
+    [({"objective": "peak"}, 200), ({"objective": "cost", "demand_charge": 9, "horizon": 2}, 2100)],
+)
+def test_a_rising_peak_without_batteries_is_proved(write, options, least):
+    result = run(write, PV, [300, 300, 400, 500], **options)
+    assert result.status == "optimal" and result.objective == pytest.approx(least, abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("more", "options", "kw"),
+    [
+        (PV, {"export_price": 0}, [300, 300]),
+        (
+            GENERATOR,
+            {"control": "generators", "demand_charge": 9, "elements": {"generator.g": {"cost": 2}}},
+            [150, 0],
+        ),
+    ],
+)
+def test_live_controls_keep_to_the_tariff(write, more, options, kw):
+    result = run(write, more, [400, 100], objective="cost", local_controls="live", **options)
+    assert result.setpoints.kw.tolist() == pytest.approx(kw, abs=1e-2)
+
+
+def test_a_cosimulation_takes_new_export_prices(write):
+    feeder, options = study(write, PV, [100, 100], objective="cost")
+    with dss_opf.CoSimulation(feeder, **options) as loop:
+        assert loop.advance().setpoints.kw[0] == pytest.approx(300, abs=1e-2)
+        loop.update(prices=pd.DataFrame({"price": [1, 1], "export_price": [1, -1]}))
+        assert loop.advance().setpoints.kw[0] == pytest.approx(100, abs=1e-2)
 
 
 def test_counted_battery_losses_are_worth_what_they_save():
