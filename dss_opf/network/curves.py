@@ -12,6 +12,8 @@ BELOW_LOW, BELOW_MIN, NORMAL, ABOVE_MAX = range(4)
 CONSTANT, LINEAR, SQUARE, POWER = np.eye(4)
 # OpenDSS's own steepness, in the tanh that switches a ZIP load off below its cut-off.
 CUTOFF_SLOPE = 500.0
+# f, v f' and v² f'' of the first three terms, whose exponents are 0, 1 and 2.
+_WHOLE_POWERS = np.array([[1.0, 1, 1, 0], [0, 1, 2, 0], [0, 0, 2, 0]])
 LIMITED_PV = -1  # stands for the model of a PV system with LimitCurrent=yes
 
 
@@ -30,11 +32,15 @@ class Curves:
     def evaluate(self, v: ndarray) -> tuple[ndarray, ndarray, ndarray]:
         """The multipliers f, then v f' and v² f'', each (legs, 2)."""
         piece = (v[:, None] > self.edges).sum(axis=1)
-        terms = self.coefficients[np.arange(len(v)), piece] * v[:, None, None] ** self.exponents
-        slopes = terms * self.exponents
-        ones = np.ones(4)
-        value, slope = terms @ ones, slopes @ ones
-        bend = (slopes * self.exponents) @ ones - slope
+        own = self.coefficients.reshape(-1, 2, 4)[4 * np.arange(len(v)) + piece]
+        powers = np.ones((len(v), 1, 4))
+        powers[:, 0, 1], powers[:, 0, 2] = v, v * v
+        value, slope, bend = (_WHOLE_POWERS @ (own * powers).reshape(-1, 4).T).reshape(3, -1, 2)
+        if (free := own[:, :, 3]).any():
+            exponent = self.exponents[:, :, 3]
+            free = free * v[:, None] ** exponent
+            value, slope = value + free, slope + exponent * free
+            bend = bend + exponent * (exponent - 1) * free
         if self.cutoff.any():
             active = (self.cutoff > 0) & (piece > BELOW_LOW)
             step = np.where(active, np.tanh(CUTOFF_SLOPE * (v - self.cutoff)), 1.0)[:, None]

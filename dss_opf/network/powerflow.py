@@ -20,6 +20,8 @@ NOISE_PU = 1e-8
 SAME_PU = 1e-6
 # Far more than Newton's method needs, since damped steps and new factorisations count too.
 MAX_ITERATIONS = 80
+# The tolerance and the iterations of a power flow that only guides a search.
+ROUGH = 1e-7, 30
 # An iteration whose step has not halved in this many is going to and fro across a jump in a curve.
 # Damped steps cover a whole per unit in five.
 MAX_IDLE_ITERATIONS = 16
@@ -73,11 +75,16 @@ def impedance_matrix(grid: Grid, loading: Loading) -> tuple[Sparse, ndarray]:
 
 
 def solve_flow(
-    grid: Grid, loading: Loading, start: ndarray | None = None, factors: Factors | None = None
+    grid: Grid,
+    loading: Loading,
+    start: ndarray | None = None,
+    factors: Factors | None = None,
+    *,
+    rough: bool = False,
 ) -> tuple[Flow, Factors]:
     """The power flow and a factorised Jacobian near it. Pass both back in to start warm."""
     try:
-        return _newton(grid, loading, start, factors)
+        return _newton(grid, loading, start, factors, rough=rough)
     except NoPowerFlow:
         if start is not None and not len(grid.network.floating):
             raise
@@ -99,13 +106,19 @@ def _substituted(grid: Grid, loading: Loading, start: ndarray | None, count: int
 
 
 def _newton(
-    grid: Grid, loading: Loading, start: ndarray | None, factors: Factors | None, rounds: int = 0
+    grid: Grid,
+    loading: Loading,
+    start: ndarray | None,
+    factors: Factors | None,
+    rounds: int = 0,
+    rough: bool = False,
 ) -> tuple[Flow, Factors]:
     if start is None or rounds:
         start = _substituted(grid, loading, start, rounds)
     flow, previous = Flow.at(grid, loading, start), np.inf
     least, idle = np.inf, 0
-    for _ in range(MAX_ITERATIONS):
+    tolerance_pu, most = ROUGH if rough else (TOLERANCE_PU, MAX_ITERATIONS)
+    for _ in range(most):
         fresh = factors is None
         if factors is None:
             factors = factorise(flow.jacobian())
@@ -116,7 +129,7 @@ def _newton(
         if not np.isfinite(size) or idle > MAX_IDLE_ITERATIONS:
             break
         slow = size > 0.25 * previous
-        if size < TOLERANCE_PU or (slow and size < NOISE_PU):
+        if size < tolerance_pu or (slow and size < NOISE_PU):
             return Flow.at(grid, loading, flow.v_pu - step), factors
         if slow and not fresh:
             factors = None

@@ -127,7 +127,7 @@ class Study(_LimitOptions, _ControlOptions):
     )
     price: float = option(1.0, "MONEY", "For cost: the price of a kWh at the source.", "hosting")
     export_price: float | None = option(
-        None, "MONEY", "For cost: what an exported kWh earns. Default: the price.", "hosting"
+        None, "MONEY", "For cost: what an exported kWh earns. Without it, the price.", "hosting"
     )
     curtailment_cost: float = option(
         0.0, "MONEY", "For cost: the charge for a kWh of curtailed PV.", "hosting", ge=0

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy import ndarray
@@ -178,16 +177,22 @@ class Model:
         moved = (x[: len(self.scale_kva)] * self.scale_kva).view(complex)
         return self.problem.units.clip(kva + moved)
 
-    def evaluate(self, kva: ndarray, near: Point | None = None) -> Point:
-        """Solve the power flow at some setpoints, starting from a point `near` them."""
-        loading = self.problem.loading(kva)
+    def evaluate(self, kva: ndarray, near: Point | None = None, *, rough: bool = False) -> Point:
+        """Solve the power flow at some setpoints, starting from a point `near` them.
+
+        A `rough` one is only to take a model at, and is soon given up.
+        """
+        flow_from = partial(solve_flow, self.grid, self.problem.loading(kva), rough=rough)
         if near and near.flow.grid.blocks is self.grid.blocks:
-            return self._point(kva, *solve_flow(self.grid, loading, near.flow.v_pu, near.factors))
+            return self._point(kva, *flow_from(near.flow.v_pu, near.factors))
         if near:
             # A moved tap changes a very large admittance, so the old factors are of no use.
-            with suppress(NoPowerFlow):
-                return self._point(kva, *solve_flow(self.grid, loading, near.flow.v_pu))
-        return self._point(kva, *solve_flow(self.grid, loading))
+            try:
+                return self._point(kva, *flow_from(near.flow.v_pu))
+            except NoPowerFlow:
+                if rough:
+                    raise
+        return self._point(kva, *flow_from())
 
     def reconciled(self, point: Point, witness_v_pu: ndarray) -> Point:
         """The point, on whichever of its power flows is nearest to OpenDSS's node voltages."""

@@ -24,7 +24,7 @@ MAX_ROUNDS = 16
 # By how much of its radius an exact answer may pass a circle, and how far it may lie from the
 # point of its tangent. The error in the objective goes as the square of the latter.
 OUTSIDE, ALONG = 1e-9, 1e-5
-_FAR, _SOLVED, _INFEASIBLE = 1e30, 1, -1
+_FAR, _SOLVED, _INFEASIBLE, _EQUALITY = 1e30, 1, -1, 5
 
 
 class Unsolved(Exception):
@@ -46,7 +46,7 @@ class ActiveSet:
         slack: float = 0.0,
     ) -> None:
         self.program, self.excess, self.region, self._slack = program, excess, region, slack
-        size, lines = region.size, len(region.line_norm)
+        size, lines = region.size, len(region.line_norm) - region.opposed
         self.high, self.low = -region.offset[:size], region.offset[size : 2 * size].copy()
         self._circles = _Circles(region, self.low, self.high)
         own = slice(2 * size, 2 * size + lines)
@@ -75,12 +75,20 @@ class ActiveSet:
             [self.high[free], -ROW_SCALE * self.excess[self.rows], self._lines[1], room]
         )
         self._lower = np.append(self.low[free], np.full(len(matrix), -_FAR))
+        end, sense = len(self._upper) - len(room), np.zeros(len(self._upper), np.intc)
+        equal = slice(end - self.region.opposed, end)
+        self._lower[equal], sense[equal] = self._upper[equal], _EQUALITY
         bend, self._pull = self._circles.curvature()
         hessian = self._hessian + np.diag(RIDGE + bend[free] / self._scale)
         self._gradient, solver = gradient, daqp.Model()
-        solver.settings = {"primal_tol": 1e-9, "eps_prox": 0.0, "iter_limit": 20 * len(self._upper)}
+        solver.settings = {
+            "primal_tol": 1e-9,
+            "eps_prox": 0.0,
+            "iter_limit": 20 * len(self._upper),
+            "eq_reduction": daqp.EQ_REDUCTION_ON if self.region.opposed else daqp.EQ_REDUCTION_OFF,
+        }
         slope = (gradient + self._pull)[free] / self._scale
-        self._flag = solver.setup(hessian, slope, self._matrix, self._upper, self._lower)[0]
+        self._flag = solver.setup(hessian, slope, self._matrix, self._upper, self._lower, sense)[0]
         return solver
 
     def _run(self, gradient: ndarray) -> tuple[ndarray, ndarray, int]:
@@ -134,7 +142,8 @@ class ActiveSet:
         of_bounds, of_rows, of_lines, _ = np.split(self._scale * self._duals, counts)
         bounds = np.zeros((2, self.region.size))
         bounds[:, self._free] = np.maximum([of_bounds, -of_bounds], 0)
-        own = np.append(bounds, np.maximum(of_lines, 0))
+        opposed = -of_lines[len(of_lines) - self.region.opposed :]
+        own = np.append(bounds, np.maximum(np.append(of_lines, opposed), 0))
         own = np.append(own, np.zeros(len(self.region.offset) - len(own)))
         return QPSolution(x, ROW_SCALE * np.maximum(of_rows, 0), own, True)
 

@@ -6,6 +6,7 @@ where they cannot be met it ends at the setpoints that break them least.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -92,11 +93,12 @@ def program_for(expansion: Expansion, curvature: Hessian, *, reused: bool = Fals
 
 
 def _first_point(model: Model, kva: ndarray, near: Point | None) -> Point:
-    try:
-        return model.evaluate(kva, near)
-    except NoPowerFlow:
-        # Held at constant power, a large device may have no solution where its own model had.
-        return model.evaluate(model.problem.units.clip(np.zeros_like(kva)))
+    # A start near voltage collapse may lie just past it here.
+    for share in (1.0, 0.9, 0.7) if near else (1.0,):
+        with suppress(NoPowerFlow):
+            return model.evaluate(model.problem.units.clip(share * kva), near)
+    # Held at constant power, a large device may have no solution where its own model had.
+    return model.evaluate(model.problem.units.clip(np.zeros_like(kva)))
 
 
 class _OneStep:

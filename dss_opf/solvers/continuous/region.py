@@ -24,6 +24,7 @@ class Region:
     offset: ndarray
     size: int
     line_norm: ndarray  # what each of the units' lines was divided by
+    opposed: int  # how many pairs of those lines are equalities; they come last
 
     @classmethod
     def around(cls, units: Units, kva: ndarray, scale_kva: ndarray, extra: int = 0) -> Region:
@@ -68,6 +69,7 @@ class Region:
             ),
             size,
             norm,
+            max(int(units.shares_curtailment.sum()) - 1, 0),
         )
 
     def bounded(self, low: ndarray, high: ndarray) -> Region:

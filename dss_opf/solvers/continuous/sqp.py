@@ -22,6 +22,9 @@ SUFFICIENT, BACKTRACK = 0.1, 0.4
 # At a kink in a load's curve the model keeps promising what short steps never deliver. So the
 # search ends after this many steps in a row that gain less than this share of the merit.
 STALLED_STEPS, STALLED_GAIN = 3, 1e-6
+# At the nose of the PV curve every step is cut short by having no power flow, so the search ends
+# with one that gains less than this share.
+COLLAPSE_GAIN = 2e-3
 # Where limits stay broken, a gain below this share of their price is not worth another step.
 INFEASIBLE_GAIN = 1e-5
 
@@ -98,10 +101,14 @@ def descend(
             admitted = at
         recent = [] if forced else [*recent, at][-rules.memory :]
         ceiling = max(map(merit, recent), default=np.inf) + rules.noise * step.tolerance
-        found, whole = _line_search(step, merit, ceiling, gain, rules.shortest)
+        found, whole, collapsed = _line_search(step, merit, ceiling, gain, rules.shortest)
         if found is None:
             break
-        stalled = (stalled + 1) * (abs(merit(at) - merit(found)) <= STALLED_GAIN * abs(merit(at)))
+        gained = (merit(at) - merit(found)) / (abs(merit(at)) + 1e-300)
+        if collapsed and gained < COLLAPSE_GAIN and _meets(found) and not forced:
+            at = found
+            break
+        stalled = (stalled + 1) * (abs(gained) <= STALLED_GAIN)
         at = found
         if forced or not program.admits(at):
             continue
@@ -124,19 +131,23 @@ def _line_search(
     ceiling: float,
     gain: float,
     shortest: float,
-) -> tuple[Iterate | None, bool]:
-    """The first iterate that is good enough, and whether it is that of the whole step."""
+) -> tuple[Iterate | None, bool, bool]:
+    """The first iterate that is good enough, and whether it is that of the whole step.
+
+    Last comes whether even a short step had no power flow.
+    """
 
     def good(trial: Iterate | None, length: float) -> bool:
         return trial is not None and merit(trial) <= ceiling - SUFFICIENT * length * gain
 
-    length, trial = 1.0, step.along(1.0)
+    length, trial, collapsed = 1.0, step.along(1.0), False
     if good(trial, length):
-        return trial, True
+        return trial, True, False
     if trial is not None and step.corrected:
         trial = step.corrected(trial)
     while not good(trial, length):
         if (length := length * BACKTRACK) < shortest:
-            return None, False
+            return None, False, collapsed
         trial = step.along(length)
-    return trial, False
+        collapsed |= trial is None and length < BACKTRACK**2
+    return trial, False, collapsed

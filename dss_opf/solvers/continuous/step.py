@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -17,6 +19,9 @@ from dss_opf.solvers.point import FEASIBLE
 # A dense program starts with at most this many rows, and may double them at each round. Each is
 # dense and few of them bind. Any that are missed come later, so this decides only the speed.
 FIRST_ROWS = 150
+# Up to this many variables the active-set method is the quicker, even for a single program.
+ACTIVE_SET_VARIABLES = 160
+Ends = tuple[ndarray, ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,31 +47,74 @@ def best_step(
 
     `like` is a step whose rows and multipliers are likely to serve again.
     """
-    chosen = np.zeros(len(excess), bool) if like is None else like.multipliers > 0
-    if isinstance(program, DenseProgram):
-        with suppress(Unsolved):
-            method = ActiveSet(program, excess, region, chosen)
-            if found := method.solve(program.gradient):
-                answer = method.answer(found[0])
-                # Past the weight, it is cheaper to break a limit.
-                if answer.duals.max(initial=0) < weight:
-                    return _step(program, method.rows, answer, found[1])
-    wanted, after = excess > -program.margin, excess
-    most = FIRST_ROWS if isinstance(program, DenseProgram) else len(excess)
-    if like is not None and len(like.answer.region_duals) != len(region.offset):
-        like = None
-    while True:
-        fresh = np.flatnonzero(wanted & ~chosen)
-        chosen[fresh[np.argsort(-after[fresh])[:most]]] = True
-        rows = np.flatnonzero(chosen)
-        limited = program.with_rows(rows)
-        warm = replace(like.answer, duals=like.multipliers[rows]) if like else None
-        answer = minimise(limited, excess[rows], region, weight, tolerance, warm)
-        after = excess + program.all_rows(answer.x)
-        if not (after[~chosen] > FEASIBLE / 10).any():
-            break
-        wanted, most = after > -program.margin, 2 * most
-    return _step(limited, rows, answer, after)
+    binding = np.zeros(len(excess), bool) if like is None else like.multipliers > 0
+    return StepSolver(program, excess, region, weight, tolerance, binding).step(like=like)
+
+
+@dataclass(frozen=True, eq=False)
+class StepSolver:
+    """The same, again and again: with other `ends` to the last variables, or another gradient."""
+
+    program: AnyProgram
+    excess: ndarray
+    region: Region
+    weight: float
+    tolerance: float
+    binding: ndarray  # the rows that are likely to
+    circle_slack: float = 0.0  # see `ActiveSet`
+
+    @cached_property
+    def _active_set(self) -> ActiveSet:
+        if not isinstance(self.program, DenseProgram):
+            raise Unsolved
+        return ActiveSet(self.program, self.excess, self.region, self.binding, self.circle_slack)
+
+    def within_limits(self, ends: Ends | None, gradient: ndarray) -> tuple[ndarray, ndarray] | None:
+        """The best x that meets the limits, and the excess there; None if none does.
+
+        It is quick, but may raise `Unsolved`.
+        """
+        method = self._active_set
+        if ends is not None:
+            first = self.region.size - len(ends[0])
+            method.low[first:], method.high[first:] = ends
+        return method.solve(gradient)
+
+    def step(
+        self, ends: Ends | None = None, like: Step | None = None, gradient: ndarray | None = None
+    ) -> Step:
+        """The best step, which may break limits."""
+        program = self.program
+        if gradient is not None and gradient is not program.gradient:
+            program = copy(program)
+            program.gradient = gradient
+        if self.region.size - self.region.opposed <= ACTIVE_SET_VARIABLES:
+            with suppress(Unsolved):
+                if found := self.within_limits(ends, program.gradient):
+                    answer = self._active_set.answer(found[0])
+                    # Past the weight, it is cheaper to break a limit.
+                    if answer.duals.max(initial=0) < self.weight:
+                        return _step(program, self._active_set.rows, answer, found[1])
+        return self._elastic(program, self.region.bounded(*ends) if ends else self.region, like)
+
+    def _elastic(self, program: AnyProgram, region: Region, like: Step | None) -> Step:
+        excess = after = self.excess
+        chosen = self.binding.copy() if like is None else like.multipliers > 0
+        wanted = excess > -program.margin
+        most = FIRST_ROWS if isinstance(program, DenseProgram) else len(excess)
+        if like is not None and len(like.answer.region_duals) != len(region.offset):
+            like = None
+        while True:
+            fresh = np.flatnonzero(wanted & ~chosen)
+            chosen[fresh[np.argsort(-after[fresh])[:most]]] = True
+            rows = np.flatnonzero(chosen)
+            limited = program.with_rows(rows)
+            warm = replace(like.answer, duals=like.multipliers[rows]) if like else None
+            answer = minimise(limited, excess[rows], region, self.weight, self.tolerance, warm)
+            after = excess + program.all_rows(answer.x)
+            if not (after[~chosen] > FEASIBLE / 10).any():
+                return _step(limited, rows, answer, after)
+            wanted, most = after > -program.margin, 2 * most
 
 
 def _step(program: AnyProgram, rows: ndarray, answer: QPSolution, after: ndarray) -> Step:

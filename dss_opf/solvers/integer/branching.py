@@ -5,7 +5,6 @@ from __future__ import annotations
 import heapq
 from collections.abc import Container, Iterable
 from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -14,10 +13,9 @@ import numpy as np
 from numpy import ndarray
 
 from dss_opf.solvers.continuous import local
-from dss_opf.solvers.continuous.active_set import ActiveSet, Unsolved
-from dss_opf.solvers.continuous.programs import AnyProgram, DenseProgram
+from dss_opf.solvers.continuous.active_set import Unsolved
 from dss_opf.solvers.continuous.region import Region
-from dss_opf.solvers.continuous.step import Step, best_step
+from dss_opf.solvers.continuous.step import Ends, Step, StepSolver
 from dss_opf.solvers.integer.expansion import IntegerExpansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution, violation
@@ -35,7 +33,22 @@ def whole(positions: Iterable[float]) -> Setting:
     return tuple(round(float(position)) for position in positions)
 
 
-class Relaxed(NamedTuple):
+def step_ends(low: ndarray, high: ndarray, here: ndarray, reach: ndarray) -> Ends:
+    """Ranges of positions, as those of a step from `here`."""
+    # A hair of room keeps an interior in a range of one position.
+    return (low - 1e-6 - here) / reach, (high + 1e-6 - here) / reach
+
+
+def influence(solver: StepSolver, reach: ndarray) -> ndarray:
+    """How far one position of each variable moves the limits.
+
+    Those that move them most are best fixed first, since the rest can make up for them.
+    """
+    moves = np.eye(solver.region.size)[-len(reach) :] / reach[:, None]
+    return np.array([np.abs(solver.program.all_rows(move)).sum() for move in moves])
+
+
+class BoxOptimum(NamedTuple):
     """The model's optimum within some ranges of positions."""
 
     cost: float
@@ -69,12 +82,7 @@ class Branching:
     If it is `strict`, it may pass over all that breaks a limit, which is far quicker.
     """
 
-    program: AnyProgram
-    region: Region
-    excess: ndarray
-    binding: ndarray  # the rows that are likely to
-    weight: float
-    tolerance: float
+    solver: StepSolver
     here: ndarray
     reach: ndarray
     home: ndarray
@@ -90,18 +98,16 @@ class Branching:
         expansion, weight = IntegerExpansion(model, point), local.WEIGHTS[0] * model.problem.worth
         # The multipliers of broken limits are the penalty's, and would swamp all other curvature.
         curvature = expansion.curvature(near.multipliers * point.feasible)
-        return cls(
+        solver = StepSolver(
             local.program_for(expansion, curvature, reused=True),
-            Region.around(model.problem.units, point.kva, model.scale_kva, len(home)),
             point.excess - optimism,
-            near.multipliers > 0,
+            Region.around(model.problem.units, point.kva, model.scale_kva, len(home)),
             weight,
             1e3 * local.precision(model, point) + 1e-6 * weight * violation(point.excess),
-            model.problem.setting(near.positions),
-            expansion.reach,
-            home,
-            move_cost,
+            near.multipliers > 0,
+            CIRCLE_SLACK,
         )
+        return cls(solver, model.problem.setting(near.positions), expansion.reach, home, move_cost)
 
     def best(
         self,
@@ -154,12 +160,7 @@ class Branching:
 
     @cached_property
     def _influence(self) -> ndarray:
-        """How far one position of each variable moves the limits, squared.
-
-        Those that move them most are fixed first, since the rest can make up for them.
-        """
-        moves = np.eye(self.region.size)[-len(self.here) :] / self.reach[:, None]
-        return np.array([np.abs(self.program.all_rows(move)).sum() + 1e-12 for move in moves]) ** 2
+        return (influence(self.solver, self.reach) + 1e-12) ** 2
 
     @cached_property
     def _priced(self) -> bool:
@@ -177,41 +178,31 @@ class Branching:
         )
         return int(missed.argmax()) if missed.any() else None
 
-    @cached_property
-    def _active_set(self) -> ActiveSet | None:
-        if not (self.strict and isinstance(self.program, DenseProgram)):
-            return None
-        return ActiveSet(self.program, self.excess, self.region, self.binding, CIRCLE_SLACK)
-
-    def relax(self, low: ndarray, high: ndarray, like: Step | None = None) -> Relaxed:
+    def relax(self, low: ndarray, high: ndarray, like: Step | None = None) -> BoxOptimum:
         """The optimum with the positions as real numbers. `like` is the step of a similar box."""
-        count, program, moving = len(self.here), self.program, 0.0
+        count, solver, moving = len(self.here), self.solver, 0.0
+        gradient, ends = solver.program.gradient, step_ends(low, high, self.here, self.reach)
         if self._priced:
             slope = self.move_cost * ((low >= self.home) * 1.0 - (high <= self.home))
-            program, moving = copy(program), slope @ (self.here - self.home)
-            program.gradient = program.gradient.copy()
-            program.gradient[-count:] += slope * self.reach
-        # A hair of room keeps an interior in a range of one position.
-        ends = (low - 1e-6 - self.here) / self.reach, (high + 1e-6 - self.here) / self.reach
-        if method := self._active_set:
-            method.low[-count:], method.high[-count:] = ends
+            gradient, moving = gradient.copy(), slope @ (self.here - self.home)
+            gradient[-count:] += slope * self.reach
+        if self.strict:
             with suppress(Unsolved):
-                if (found := method.solve(program.gradient)) is None:
-                    return Relaxed(np.inf, self.here, program.gradient)
+                if (found := solver.within_limits(ends, gradient)) is None:
+                    return BoxOptimum(np.inf, self.here, gradient)
                 x = found[0]
-                cost = moving + (program.gradient + method.program.hessian @ x / 2) @ x
-                return Relaxed(cost, self.here + x[-count:] * self.reach, x)
-        region = self.region.bounded(*ends)
-        step = best_step(program, self.excess, region, self.weight, self.tolerance, like)
+                cost = moving + (gradient + solver.program.hessian @ x / 2) @ x
+                return BoxOptimum(cost, self.here + x[-count:] * self.reach, x)
+        step = solver.step(ends, like, gradient)
         position = np.clip(self.here + step.x[-count:] * self.reach, low, high)
-        cost = moving + step.change + self.weight * violation(step.excess)
-        return Relaxed(cost, position, step.x, step)
+        cost = moving + step.change + solver.weight * violation(step.excess)
+        return BoxOptimum(cost, position, step.x, step)
 
     def excess_at(self, position: ndarray) -> ndarray:
         """Of every row, at some positions with the setpoints held."""
-        x = np.zeros(self.region.size)
+        x = np.zeros(self.solver.region.size)
         x[-len(position) :] = (position - self.here) / self.reach
-        return self.excess + self.program.all_rows(x)
+        return self.solver.excess + self.solver.program.all_rows(x)
 
     @staticmethod
     def _split(

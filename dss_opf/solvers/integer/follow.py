@@ -69,9 +69,9 @@ def _carried_over(model: Model, kva: ndarray, like: Solution | None) -> Solution
     units, near = model.problem.units, like.point if like else None
     full = np.where(units.kind == "pvsystem", units.kw_max + 1j * kva.imag, kva)
     full, held = units.clip(full), units.clip(kva)
-    point = model.evaluate(full, near)
+    point = model.evaluate(full, near, rough=True)
     if point.excess.max(initial=0) > OVERFULL and (full != held).any():
-        point = model.evaluate(held, point)
+        point = model.evaluate(held, point, rough=True)
     multipliers = like.multipliers * like.point.feasible if like else 0 * point.excess
     return Solution(point, model.positions, multipliers, 0)
 

@@ -6,7 +6,8 @@ and only then are they brought to whole positions, one by one, on the model at t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +16,11 @@ from numpy import ndarray
 from dss_opf.errors import NoPowerFlow
 from dss_opf.solvers.continuous import local
 from dss_opf.solvers.continuous.expansion import Expansion
-from dss_opf.solvers.continuous.programs import AnyProgram
+from dss_opf.solvers.continuous.programs import AnyProgram, DenseProgram
 from dss_opf.solvers.continuous.region import Region
 from dss_opf.solvers.continuous.sqp import Proposal, StopRules, descend
-from dss_opf.solvers.continuous.step import Step, best_step
+from dss_opf.solvers.continuous.step import Step, StepSolver
+from dss_opf.solvers.integer.branching import influence, step_ends
 from dss_opf.solvers.integer.expansion import IntegerExpansion
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import FEASIBLE, Point, Solution, violation
@@ -36,6 +38,9 @@ MARGINS, ACCEPTABLE = (2e-4, 0.0, 1e-3), 0.08
 # How many positions a variable may go to make up for the rounding of others: enough to offset
 # several half-steps, and near enough (0.025 pu for a usual tap) for the quadratic model to hold.
 REACH = 4.0
+# The share of the objective that going so far must gain. Where the objective is flat, the positions
+# would otherwise wander to where the model fails.
+WANDERING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,15 +88,18 @@ class _RelaxedPoint:
     def broken(self) -> float:
         return float(self.point.excess.max(initial=0))
 
+    def solver(self, margin: float = 0.0) -> StepSolver:
+        """For steps that keep a margin from the limits."""
+        excess, tolerance = self.point.excess + margin, 1e-4 * self.size
+        binding = self.multipliers > 0
+        return StepSolver(self.program, excess, self._region, self.weight, tolerance, binding)
+
     def step(
-        self, low: ndarray, high: ndarray, like: Step | None, margin: float = 0.0
+        self, solver: StepSolver, low: ndarray, high: ndarray, like: Step | None
     ) -> tuple[float, Step]:
         """The model's best step with the integers within some ranges, and what it costs."""
         low, high = np.clip([low, high], *self.model.position_ranges)
-        # A hair of room keeps an interior in a range of one position.
-        ends = (low - 1e-6 - self.here) / self.reach, (high + 1e-6 - self.here) / self.reach
-        excess, region = self.point.excess + margin, self._region.bounded(*ends)
-        step = best_step(self.program, excess, region, self.weight, 1e-4 * self.size, like)
+        step = solver.step(step_ends(low, high, self.here, self.reach), like)
         return step.change + self.weight * violation(step.excess), step
 
     def after(self, x: ndarray) -> tuple[ndarray, ndarray]:
@@ -104,24 +112,32 @@ class _RelaxedPoint:
         pairs = zip(self.model.problem.integers, here, strict=True)
         model = self.model.at({name: at for variable, at in pairs for name in variable.elements})
         try:
-            return _RelaxedPoint(model, model.evaluate(kva, self.point), here, multipliers, radius)
+            point = model.evaluate(kva, self.point, rough=True)
         except NoPowerFlow:
             return None
+        return _RelaxedPoint(model, point, here, multipliers, radius)
 
 
-def relax_and_round(model: Model, start: ndarray | None = None) -> Solution:
-    """Good positions and their best setpoints, from the model's positions and setpoints `start`."""
+def relax_and_round(
+    model: Model, start: ndarray | None = None, near: Point | None = None
+) -> Solution:
+    """Good positions and their best setpoints, from the model's positions and setpoints `start`.
+
+    The first power flow starts from the point `near`.
+    """
     problem = model.problem
     if not (model.scale_kva.any() or problem.integers):
         return local.solve_local(model, start)
-    free, step = _relaxed_optimum(model, start)
+    free, step = _relaxed_optimum(model, start, near)
+    # Near voltage collapse, no power flow is found without a start.
+    like = Solution(free.point, free.model.positions, free.multipliers, 0)
     if not problem.integers:
-        return local.solve_local(model, free.point.kva)
-    relaxed, tried = free, []
+        return local.solve_local(model, like=like)
+    relaxed, reach, tried = free, REACH, []
     for margin in MARGINS:
-        kva, here = relaxed.after(_rounded(relaxed, step, margin).x)
+        kva, here = relaxed.after(_rounded(relaxed, step, margin, reach).x)
         moved = model.at(problem.positions(np.rint(here)))
-        found = local.solve_local(moved, kva, insist=False)
+        found = local.solve_local(moved, kva, like, insist=False)
         tried.append(found)
         lost = (found.point.objective - free.point.objective) / free.size
         if lost < ACCEPTABLE if found.point.feasible else free.broken > 10 * NEARLY_MET:
@@ -129,6 +145,8 @@ def relax_and_round(model: Model, start: ndarray | None = None) -> Solution:
         if not found.point.feasible and lost < ACCEPTABLE:
             # The model was a little out, and is better here.
             relaxed = _RelaxedPoint(moved, found.point, np.rint(here), free.multipliers)
+        elif lost >= ACCEPTABLE:
+            reach = 1.0  # The model does not hold that far.
     return min(
         tried, key=lambda s: (max(s.point.excess.max(initial=0), FEASIBLE), s.point.objective)
     )
@@ -146,7 +164,7 @@ class _RelaxedStep:
     def propose(self, at: _RelaxedPoint) -> Proposal[_RelaxedPoint]:
         # A bank of one or two steps gets the room of a device with eight.
         span = at.radius * np.maximum(at.reach, 8)
-        _, step = at.step(at.here - span, at.here + span, self.last)
+        _, step = at.step(at.solver(), at.here - span, at.here + span, self.last)
         self.at, self.last, left = at, step, step.excess - NEARLY_MET
         # Where the model cannot meet the limits, its multipliers are only the penalty's.
         multipliers = step.multipliers * (left.max(initial=0) <= 0)
@@ -160,10 +178,12 @@ class _RelaxedStep:
         return Proposal(step.change, left, step.multipliers, tolerance, along)
 
 
-def _relaxed_optimum(model: Model, start: ndarray | None) -> tuple[_RelaxedPoint, Step]:
+def _relaxed_optimum(
+    model: Model, start: ndarray | None, near: Point | None
+) -> tuple[_RelaxedPoint, Step]:
     """The continuous relaxation's optimum, roughly, and the last step proposed there."""
     kva = model.problem.start_kva if start is None else model.problem.units.clip(start)
-    point, here = model.evaluate(kva), model.problem.setting(model.positions)
+    point, here = model.evaluate(kva, near, rough=True), model.problem.setting(model.positions)
     first, program = _RelaxedPoint(model, point, here, np.zeros(len(point.excess))), _RelaxedStep()
     found = descend(program, first, first.weight, model.problem.worth, RULES)
     if program.at is not found:
@@ -172,14 +192,17 @@ def _relaxed_optimum(model: Model, start: ndarray | None) -> tuple[_RelaxedPoint
     return found, program.last
 
 
-def _rounded(relaxed: _RelaxedPoint, step: Step, margin: float) -> Step:
+def _rounded(relaxed: _RelaxedPoint, step: Step, margin: float, reach: float) -> Step:
     """Fix the positions in turn, first those that move most limits: the rest can make up."""
-    count = len(relaxed.here)
-    moves = np.eye(len(step.x))[-count:] / relaxed.reach[:, None]
-    influence = [np.abs(relaxed.program.all_rows(move)).sum() for move in moves]
-    low, high = relaxed.here - REACH, relaxed.here + REACH
-    cost, step = relaxed.step(low, high, step, margin)
-    for variable in np.argsort(influence)[::-1]:
+    solver, count = relaxed.solver(margin), len(relaxed.here)
+    if isinstance(solver.program, DenseProgram):
+        bend, program = np.zeros(len(step.x)), copy(solver.program)
+        bend[-count:] = 2 * WANDERING * relaxed.size * (relaxed.reach / REACH) ** 2
+        program.hessian = program.hessian + np.diag(bend)
+        solver = replace(solver, program=program)
+    low, high = relaxed.here - reach, relaxed.here + reach
+    cost, step = relaxed.step(solver, low, high, step)
+    for variable in np.argsort(influence(solver, relaxed.reach))[::-1]:
         position, options = relaxed.after(step.x)[1][variable], []
         nearest = np.rint(position)
         if abs(position - nearest) < 1e-3:
@@ -187,7 +210,7 @@ def _rounded(relaxed: _RelaxedPoint, step: Step, margin: float) -> Step:
             continue
         for whole in (nearest, nearest + np.sign(position - nearest)):
             low[variable] = high[variable] = whole
-            options.append((*relaxed.step(low, high, step, margin), whole))
+            options.append((*relaxed.step(solver, low, high, step), whole))
             if options[0][0] < cost + ENOUGH * relaxed.size:
                 break
         cost, step, whole = min(options, key=lambda option: option[0])

@@ -151,7 +151,7 @@ def _improve(state: Incumbent, worthwhile: float) -> None:
         branching = state.branching(best, optimism)
         here, penalty = branching.here, state.weight * violation(best.point.excess - FEASIBLE)
         gain = worthwhile * abs(best.point.objective) + 300 * WORTHWHILE * penalty
-        gain += branching.tolerance
+        gain += branching.solver.tolerance
         ceiling = state.merit(best) - best.point.objective - gain
         below, above = np.maximum(low, here - radius), np.minimum(high, here + radius)
         # Until the limits are nearly met, one dive is enough: the model is far from its end.

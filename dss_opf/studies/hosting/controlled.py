@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy import ndarray
@@ -12,7 +13,6 @@ from dss_opf.opendss.run.new_pv import HostingCircuit
 from dss_opf.pipeline.confirm import judged
 from dss_opf.pipeline.optimise import best_solution
 from dss_opf.pipeline.plan import Plan
-from dss_opf.pipeline.stages import Progress
 from dss_opf.problem.hosting import Host
 from dss_opf.problem.hosting_sites import Site
 from dss_opf.problem.limits.base import TOLERANCE
@@ -22,19 +22,17 @@ from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
 from dss_opf.studies.hosting.capacity import CAP, COLLAPSE, UNCONFIRMED, Capacity, Stop, place
 from dss_opf.studies.hosting.uncontrolled import LEAST_KW
-from dss_opf.studies.hosting.worst_cases import worst_cases
 
 # The solver aims this far inside each limit, so that OpenDSS finds it met without a tolerance.
 MARGIN = TOLERANCE / 2
 # Near voltage collapse OpenDSS gives up before our power flow does. Each retreat keeps this share,
 # so the last one gives up at most 15% too much, and all together reach a seventh of the size.
 RETREAT, MAX_RETREATS = 0.85, 12
-# Each case of exporting sites costs a whole optimisation, so only the worst few are tried. Each
-# pass solves all the cases so far again, so there are few passes too.
-CASES, MAX_PASSES = 8, 4
 # Rounded positions that miss the limits by less than this are worth a search around them: a tap is
 # usually 0.00625 pu, so one or two moves may close the miss.
 NEAR_MISS = 0.01
+# That search passes over gains below this share: a figure has four digits, and is not proved.
+WORTHWHILE = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,23 +59,26 @@ def maximise(
 ) -> Attempt:
     """The largest share of `most_kw` found. The controls start as in `like`, or as they stand."""
     place(circuit, host.network, sites)
-    count, stop = len(sites), CAP
+    count, stop, start = len(sites), CAP, (like, start_kw)
     for _ in range(MAX_RETREATS):
         problem = host.problem(sites, most_kw, controlled=True)
         model, own = Model.of(problem).loosened(-MARGIN), len(problem.units) - count
-        start = np.append((like.point.kva if like else problem.start_kva)[:own], start_kw)
+        kva = np.append((like.point.kva if like else problem.start_kva)[:own], start_kw)
         try:
             posed = model.at(like.positions) if like else model
-            solution = best_solution(posed, start, first_search=_quick_search)
+            solution = best_solution(posed, kva, first_search=partial(_quick_search, like))
         except NoPowerFlow:
-            break
+            if like is start[0]:
+                break
+            like, start_kw = start
+            continue
         point, kw = solution.point, solution.point.kva.real[own:]
         if point.excess.max(initial=0) > TOLERANCE:
             stop = _unmet(host, model, solution)
             if stop.already_broken or kw.sum() < LEAST_KW:
                 break
             # The solver has lost its way among large values.
-            most_kw = RETREAT**3 * kw * (most_kw > 0)
+            most_kw, (like, start_kw) = RETREAT**3 * kw * (most_kw > 0), start
             continue
         plan = Plan.of(model, solution)
         reading = circuit.run(plan.setpoints)
@@ -89,14 +90,17 @@ def maximise(
             return Attempt(replace(figure, stop=stop), model.at(solution.positions), solution)
         stop = UNCONFIRMED if reading.converged else COLLAPSE
         most_kw = RETREAT * kw * (most_kw > 0)
+        like, start_kw = solution, RETREAT * point.kva[own:]
     return Attempt(Capacity.nothing(count, stop))
 
 
-def _quick_search(model: Model, start: ndarray | None, like: Solution | None) -> Solution:
+def _quick_search(
+    near: Solution | None, model: Model, start: ndarray | None, like: Solution | None
+) -> Solution:
     """Every bus needs a search of its own, so rounded positions serve if they meet the limits."""
-    solution = relax_and_round(model, start)
+    solution = relax_and_round(model, start, near.point if near else None)
     if model.problem.integers and TOLERANCE < solution.point.excess.max(initial=0) < NEAR_MISS:
-        return search(model.at(solution.positions), like=solution)
+        return search(model.at(solution.positions), like=solution, worthwhile=WORTHWHILE)
     return solution
 
 
@@ -115,50 +119,3 @@ def alone(
     if found.kw < without.kw:
         return without
     return found if found.kw >= LEAST_KW else Capacity.nothing(1, found.stop)
-
-
-def together(
-    host: Host, circuit: HostingCircuit, progress: Progress, sites: list[Site], most_kw: ndarray
-) -> Capacity:
-    """The largest share of `most_kw` for which each case tried has setpoints that hold."""
-    host, nothing, count = host.uncurtailed(), 0 * most_kw, len(sites)
-    idle = maximise(host, circuit, sites, nothing, nothing)
-    if not idle.passed:
-        return idle.figure
-    stop, cases = None, np.zeros((0, count))
-    for number in range(1, MAX_PASSES + 1):
-        progress(part := f"round {number} of at most {MAX_PASSES}", 0, 0)
-        full = maximise(host, circuit, sites, most_kw, nothing, idle.solution)
-        if full.model is None or full.solution is None or full.figure.kw < LEAST_KW:
-            return Capacity.nothing(count, full.figure.stop)
-        kw, stop = full.figure.kva.real, stop or full.figure.stop
-        cases = np.unique(np.vstack([cases, _hardest(full.model, full.solution, count)]), axis=0)
-        share = 1.0
-        for done, case in enumerate(cases):
-            progress(part, done, len(cases))
-            wanted = share * case * kw
-            found = maximise(host, circuit, sites, wanted, wanted, full.solution).figure
-            if found.kw < wanted.sum() * (1 - 1e-6):
-                share, stop = 0.995 * share * found.kw / wanted.sum(), found.stop
-            if not share:
-                break
-        if share == 1:
-            return replace(full.figure, stop=stop, cases=len(cases) + 2)
-        most_kw = share * kw
-    return Capacity.nothing(count, UNCONFIRMED)
-
-
-def _hardest(model: Model, solution: Solution, count: int) -> ndarray:
-    """The cases that break the limits most if the controls stay as they are for all at once."""
-    kva = solution.point.kva
-    cases = worst_cases(model, kva, count)
-    cases = cases[(cases < 1).any(axis=1)]
-
-    def excess(case: ndarray) -> float:
-        shares = np.append(np.ones(len(kva) - count), case)
-        try:
-            return float(model.evaluate(kva * shares, solution.point).excess.max(initial=-1))
-        except NoPowerFlow:
-            return np.inf
-
-    return cases[np.argsort([-excess(case) for case in cases], kind="stable")[:CASES]]

@@ -20,7 +20,7 @@ from dss_opf.problem.hosting_sites import Site, sites_of
 from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.problem import build_problem
 from dss_opf.problem.problem_notes import problem_notes
-from dss_opf.studies.hosting import controlled, uncontrolled
+from dss_opf.studies.hosting import controlled, controlled_limits, uncontrolled
 from dss_opf.studies.hosting.capacity import CAP, DEAD, Capacity
 from dss_opf.studies.hosting.outcome import Capacities, HostingOutcome
 from dss_opf.studies.inputs import feeder_notes
@@ -96,7 +96,7 @@ def _with_control(
         for site in _counted(stages, "each bus with control", list(without.alone))
     }
     with stages(name := "export limits with control"):
-        together = partial(controlled.together, host, circuit, _within(stages, name))
+        together = partial(controlled_limits.together, host, circuit, _within(stages, name))
         found = _shared(together, host, alone, sharing)
     # Leaving the controls alone is a choice too.
     return replace(without, alone=alone) if found.together.kw < without.together.kw else found
