@@ -7,13 +7,12 @@ a circuit of its own, and the nominal powers follow from what the devices draw t
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
-from opendssdirect import DSSException
 
 from dss_opf.network.curves import Curves
 from dss_opf.network.feeder import Feeder, Network
@@ -113,8 +112,6 @@ class Forecast:
     def _play(self, step: int) -> _Step:
         playback, changes = self.playback, dict[str, Any]()
         playback.seek(step)
-        if playback.simulation.live and not playback.dss.YMatrix.SolutionInitialized():
-            self._start_afresh(step)
         before = self._meter.read(playback.solve())
         if self._shaped_source:
             changes["sources"] = read_sources(playback.dss, node_volts(playback.dss))
@@ -127,19 +124,6 @@ class Forecast:
         positions = playback.positions(self._tracked) if live else self._positions
         stored_kwh = float(self._batteries.floats("kwhstored").sum())
         return changes, before, positions, stored_kwh, playback.unsettled
-
-    def _start_afresh(self, step: int) -> None:
-        """Find voltages to start from: for the first step, or after one that did not converge.
-
-        Beside a generator that holds its voltage, the engine's first solve of a fresh start keeps
-        a stale matrix, and converges on a state in which the powers do not add up.
-        """
-        playback = self.playback
-        playback.set_clock(step + 1)
-        with suppress(DSSException):
-            playback.dss.Solution.SolveNoControl()
-        playback.dss.YMatrix.SystemYChanged(True)
-        playback.set_clock(step)
 
     def _devices_at(self, kw: ndarray, kvar: ndarray) -> Devices:
         own = self._network.devices

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -174,6 +174,8 @@ class Playback:
     def solve(self) -> bool:
         """Play the next step, and say whether it converged."""
         circuit, self.unsettled = self.replay.circuit, False
+        if self.simulation.live and not self.dss.YMatrix.SolutionInitialized():
+            self._start_afresh()
         self.played += 1
         try:
             circuit.run(["Solve"])
@@ -192,6 +194,19 @@ class Playback:
         self.dss.YMatrix.GetPCInjCurr()
         self.dss.YMatrix.SolutionInitialized(False)
         return False
+
+    def _start_afresh(self) -> None:
+        """Find voltages to start from: for the first step, or after one that did not converge.
+
+        Beside a generator that holds its voltage, the engine's first solve of a fresh start keeps
+        a stale matrix, and converges on a state in which the powers do not add up.
+        """
+        step = self.played
+        self.set_clock(step + 1)
+        with suppress(DSSException):
+            self.dss.Solution.SolveNoControl()
+        self.dss.YMatrix.SystemYChanged(True)
+        self.set_clock(step)
 
     def _converged(self) -> Reached:
         """One step that jitters is given a looser tolerance, but not the steps after it."""

@@ -175,6 +175,19 @@ def test_a_step_that_does_not_converge_today_is_left_out(small, overload):
     assert "goes from" not in str(result)
 
 
+@pytest.mark.parametrize("overload", [40, 500])
+def test_a_live_schedule_starts_soundly_and_again_after_a_step_that_does_not_converge(small, overload):
+    path = small(REGULATOR + GENERATOR + "Edit Load.end vminpu=0 vlowpu=0")
+    options = {"profiles": pd.DataFrame({"load.end": [1, overload, 1]}), "local_controls": "live"}
+    schedule = pd.DataFrame({"step": [1], "element": "transformer.reg", "position": 0})
+    verdict = dss_opf.validate(path, schedule, steps=3, **options, **WIDE)
+    assert verdict.steps.passed.tolist() == [True, False, True]
+    last = verdict.steps.iloc[-1]
+    assert last.source_kw + last.pv_kw + 100 == pytest.approx(
+        last.load_kw + last.losses_kw, rel=1e-5
+    )
+
+
 def test_protection_that_opens_today_is_named(small):
     fuse = "New Fuse.f monitoredobj=Transformer.reg fusecurve=tlink ratedcurrent=12"
     table = pd.DataFrame({"load.end": [1, 5, 1]})
