@@ -23,30 +23,40 @@ def period_words(results: PeriodResults) -> str:
     return f"{count(results.job.steps, 'step')} of {results.job.period.study.step}"
 
 
+def closed_words(results: PeriodResults) -> str:
+    """For the headline, with a leading space: the steps that get nothing for a broken limit."""
+    closed = int((results.broken & ~results.roomy).sum())
+    return (
+        f" The envelopes are zero at {closed:,} of {count(results.job.steps, 'step')}, where the "
+        "feeder breaks its limits already."
+    ) * bool(closed)
+
+
 def envelope_words(results: PeriodResults) -> str:
     """How much room the envelopes give."""
     if not results.kw.any():
         return "No bus has room to export or import at any step."
-    spans = []
+    spans, kw, at_cap = [], results.kw[results.roomy], results.capped[results.roomy]
     for side, (name, *_) in enumerate(_SIDES):
-        total_kw, capped = results.kw[:, side].sum(axis=1), results.capped[:, side].sum(axis=1) > 0
+        total_kw, capped = kw[:, side].sum(axis=1), at_cap[:, side].sum(axis=1) > 0
         ends = (kw_words(total_kw[s], capped[s]) for s in (total_kw.argmin(), total_kw.argmax()))
         spans.append(f"{name.lower()} {' to '.join(dict.fromkeys(ends))} kW")
-    buses, roomy = len(results.job.sharing), int(results.kw.any(axis=(1, 2)).sum())
+    buses = len(results.job.sharing)
     return (
         f"The envelopes let {count(buses, 'bus', 'buses')} {' and '.join(spans)}"
-        f"{' in all' * (buses > 1)}, by the step. OpenDSS confirms {count(results.cases, 'case')} "
-        f"of export and import, at the {count(roomy, 'step')} with room."
+        f"{' in all' * (buses > 1)}, at the {count(len(kw), 'step')} with room. OpenDSS confirms "
+        f"{count(results.cases, 'case')} of export and import."
     )
 
 
 def envelope_table(results: PeriodResults) -> TextTable:
-    """Each bus's narrowest envelopes."""
-    sites, rows = results.job.sharing, []
-    for site in np.argsort(results.kw[:, 0].min(axis=0), kind="stable")[:PAGE_ROWS]:
+    """Each bus's narrowest envelopes, at the steps with room."""
+    sites, rows, steps = results.job.sharing, [], np.flatnonzero(results.roomy)
+    order = np.argsort(results.kw[steps, 0].min(axis=0, initial=np.inf), kind="stable")
+    for site in order[:PAGE_ROWS] if len(steps) else ():
         for side, (name, *_) in enumerate(_SIDES):
             kw, stops = results.kw[:, side, site], results.stop[:, side, site]
-            least, most = int(kw.argmin()), int(kw.argmax())
+            least, most = int(steps[kw[steps].argmin()]), int(kw.argmax())
             stop, capped = results.stops[stops[least]], results.capped[:, side, site]
             rows.append(
                 (
@@ -59,8 +69,10 @@ def envelope_table(results: PeriodResults) -> TextTable:
                 )
             )
     header = ("Bus", "", "Most kW", "Least kW", "At step", "Stopped there by")
-    rows = rows[:PAGE_ROWS] if results.kw.any() else []
-    return TextTable("Envelopes", header, "llrrrl", rows, 2 * len(sites), "envelopes.csv")
+    title = "Envelopes" + f", at the {count(len(steps), 'step')} with room" * (
+        len(steps) < results.job.steps
+    )
+    return TextTable(title, header, "llrrrl", rows[:PAGE_ROWS], 2 * len(sites), "envelopes.csv")
 
 
 def envelope_figure(results: PeriodResults) -> Figure | None:

@@ -25,6 +25,11 @@ def _ways(outcome: HostingOutcome) -> dict[str, str]:
     return {title: prefix for title, prefix in ways.items() if f"{prefix}kw" in outcome.capacity}
 
 
+def _is_dark(outcome: HostingOutcome) -> bool:
+    """Whether a period has no sun at all. Any size then fits, or none, so sizes are not shown."""
+    return outcome._period is not None and not outcome._period.job.sun.any()
+
+
 def report_text(outcome: HostingOutcome) -> ReportText:
     """How much fits, and what stops it."""
     summary, ways, capacity = outcome.summary(), _ways(outcome), outcome.capacity
@@ -38,9 +43,10 @@ def report_text(outcome: HostingOutcome) -> ReportText:
             + ": the feeder already breaks its limits" * (not outcome.before.passed)
             + "."
         )
-    if period and not period.job.sun.any():
+    if _is_dark(outcome):
         headline = "The period has no sun, so it does not tell how much PV fits."
-    headline += _overloading(outcome)
+        fits, ways = False, {}
+    headline += _overloading(outcome) + (hosting_period.closed_words(period) if period else "")
     eased = " (eased where already broken)" * (
         study.tolerate is not None and not outcome.before.passed
     )
@@ -84,7 +90,9 @@ def _fitting(live: pd.DataFrame, ways: dict[str, str], when: str) -> str:
         capped, way = _capped(live, prefix), title.lower()
         if len(kw := live[f"{prefix}kw"][~capped]):
             ends = dict.fromkeys(kw_words(k).removesuffix(".00") for k in (kw.min(), kw.max()))
-            spans.append(f"{' to '.join(ends)} kW {way}" if kw.any() else f"none {way}")
+            span = f"{' to '.join(ends)} kW" if kw.any() else "none"
+            some = f" at {len(kw):,} of the {len(live):,} buses" * bool(capped.any())
+            spans.append(f"{span} {way}{some}")
         if capped.any():
             where = count(int(capped.sum()), "other bus", "other buses") if len(kw) else "any bus"
             unlimited.append(f"at {where} {way}")
@@ -98,7 +106,10 @@ def _fitting(live: pd.DataFrame, ways: dict[str, str], when: str) -> str:
 
 def _overview(outcome: HostingOutcome, live: pd.DataFrame, exports: list[Any]) -> TextTable:
     ways, rows = _ways(outcome), []
-    for name, pick in (("Least", np.min), ("Median", np.median), ("Most", np.max)):
+    picks: dict[str, Any] = {"Least": np.min, "Median": np.median, "Most": np.max}
+    if _is_dark(outcome):
+        ways, exports, picks = {"Without control": ""}, exports[:1], {}
+    for name, pick in picks.items():
         cells = []
         for prefix in ways.values():
             kw = live[f"{prefix}kw"].to_numpy() if len(live) else np.zeros(1)
@@ -116,19 +127,21 @@ def _overview(outcome: HostingOutcome, live: pd.DataFrame, exports: list[Any]) -
 
 
 def _overloading(outcome: HostingOutcome) -> str:
-    loadings = [
-        figure.loading
-        for way in outcome._figures.values()
-        for figure in (*way.alone.values(), way.together)
-        if figure.loading > 1
-    ]
-    if outcome._period and (outcome._period.loading > 1).any():
-        loadings.append(np.nanmax(outcome._period.loading))
-    if not loadings or outcome._study.ratings != "off":
+    loadings = {}
+    for title, prefix in () if _is_dark(outcome) else _ways(outcome).items():
+        way = outcome._figures[prefix]
+        # A period's export limits are its envelopes.
+        found = [*way.alone.values(), *[way.together] * (not outcome._period)]
+        loadings[title.lower()] = [figure.loading for figure in found]
+    if outcome._period:
+        loadings["within the envelopes"] = outcome._period.loading.tolist()
+    over = {where: [x for x in each if x > 1] for where, each in loadings.items()}
+    highest = [f"{max(each):,.0%} {where}" for where, each in over.items() if each]
+    if not highest or outcome._study.ratings != "off":
         return ""
     return (
-        f" But ratings are not limited, and at {len(loadings):,} of the figures a branch is "
-        f"overloaded, at up to {max(loadings):,.0%} of its rating: add --ratings normal."
+        f" But ratings are not limited, and a branch's loading reaches {', '.join(highest)}: "
+        "add --ratings normal."
     ) + " The feeder has an overload even without new PV." * bool(outcome.before.overloads)
 
 
@@ -167,7 +180,8 @@ def figures(outcome: HostingOutcome) -> list[Figure]:
         return []
     geometry = Geometry(outcome.feeder.network)
     given = geometry, geometry.rows(capacity["bus"]), capacity, _ways(outcome)
-    drawn = hosting_figures.capacity_map(*given), hosting_figures.capacity_profile(*given)
+    draws = hosting_figures.capacity_map, hosting_figures.capacity_profile
+    drawn = [draw(*given) for draw in draws if not _is_dark(outcome)]
     envelopes = outcome._period and hosting_period.envelope_figure(outcome._period)
     return [figure for figure in (envelopes, *drawn) if figure]
 

@@ -1,6 +1,7 @@
 """Hosting over a period holds at every step in plain OpenDSS, and a little more does not."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -144,6 +145,30 @@ def test_steps_that_are_outside_their_limits_get_nothing_unless_tolerated(feeder
     check_envelopes(feeder, dss_opf.hosting(feeder, tolerate=0.002, **options))
 
 
+def test_the_verdict_counts_the_closed_steps_and_its_remedy_opens_them(feeder):
+    result = dss_opf.hosting(feeder, at="b", vmin=1.005, **QUICK)
+    sound, told = PlainPeriod(feeder, result).sound, report_text(result)
+    assert f"zero at {(~sound).sum()} of 4 steps, where the feeder breaks" in told.headline
+    assert all(sound[int(row[4]) - 1] for row in told.tables[-1].rows)
+    (vmin,) = re.findall(r"give --vmin ([\d.]+),", " ".join(told.warnings))
+    eased = dss_opf.hosting(feeder, at="b", vmin=float(vmin), **QUICK)
+    assert PlainPeriod(feeder, eased).sound.all() and "zero" not in report_text(eased).headline
+    assert (eased.envelopes[["export_kw", "import_kw"]] > 10).all(axis=None)
+
+
+def test_a_period_without_sun_shows_envelopes_and_no_size_of_pv(feeder):
+    result = dss_opf.hosting(feeder, at="b", steps=1, max_kw=54321)
+    assert "no sun from hour 0 to 1," in " ".join(report_text(result).warnings)
+    assert "54,321" not in str(result) and list(result.figures()) == ["envelopes"]
+
+
+def test_an_overload_is_put_down_to_the_figures_that_cause_it(write):
+    # 0.0025 pu leave 39 kW for export, or 1.8 A; 0.05 pu leave 36 A for import.
+    path = write(RESISTIVE.replace("length=1", "length=1 normamps=18"))
+    headline = report_text(dss_opf.hosting(path, at="a", vmax=1.0025, **QUICK)).headline
+    assert re.search(r"loading reaches (199|200)% within the envelopes: add --ratings", headline)
+
+
 @pytest.mark.parametrize(
     ("options", "sun"),
     [
@@ -229,6 +254,7 @@ def test_the_cap_is_never_the_headline(write, period):
     path, options = write(RESISTIVE), {"control": "none", "max_kw": 5000, **period}
     some = report_text(dss_opf.hosting(path, **options))
     assert "816" in some.headline and "5,000" not in some.headline
+    assert "at 1 of the 2 buses" in some.headline
     assert some.overview.rows[2][1] == "at least 5,000.00"
     only = report_text(dss_opf.hosting(path, at="s", **options)).headline
     assert only.startswith("No limit stops") and "5,000" not in only

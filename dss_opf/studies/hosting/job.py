@@ -165,10 +165,11 @@ def _sun(
         )
     if sun.max() < 0.5:
         dim = f"The sun reaches only {sun.max():.0%}" if sun.max() > 0 else "There is no sun"
+        end = simulation.start_hour + period.steps * simulation.step_s / 3600
         notes.append(
             Caveat(
-                f"{dim} in this period, so the sizes of PV say little of a sunny day. Give more "
-                "--steps, a longer --step or another --hour."
+                f"{dim} from hour {simulation.start_hour:g} to {end:.4g}, so the sizes of PV say "
+                "little of a sunny day. Give more --steps, a longer --step or another --hour."
             )
         )
     return sun, source, notes

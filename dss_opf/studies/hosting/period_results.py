@@ -12,6 +12,7 @@ from numpy import ndarray
 
 from dss_opf.notes import Caveat
 from dss_opf.opendss.run.replay import Reading
+from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.limits.base import TOLERANCE
 from dss_opf.problem.problem import Problem
 from dss_opf.studies.hosting.capacity import CAP, DEAD, Stop
@@ -64,9 +65,19 @@ class PeriodResults:
         return int(self.excess.argmax())
 
     @property
+    def broken(self) -> ndarray:
+        """The steps at which the feeder as it stands breaks a limit."""
+        return self.excess > TOLERANCE
+
+    @property
     def outside(self) -> int:
-        """At how many steps the feeder as it stands breaks a limit."""
-        return int((self.excess > TOLERANCE).sum())
+        """How many those are."""
+        return int(self.broken.sum())
+
+    @property
+    def roomy(self) -> ndarray:
+        """The steps at which some envelope is above zero."""
+        return np.asarray(self.kw.any(axis=(1, 2)))
 
     @property
     def capped(self) -> ndarray:
@@ -145,7 +156,7 @@ class PeriodResults:
             "steps_outside_limits": self.outside,
             "worst_step": self.worst_step + 1,
         }
-        closed = int((~self.kw.any(axis=(1, 2))).sum())
+        closed = int((~self.roomy).sum())
         counts = {"buses": len(job.sharing), "cases": self.cases, "steps_without_room": closed}
         return {"period": period, "envelopes": {**counts, **sides}}
 
@@ -169,9 +180,19 @@ class PeriodResults:
         )
         if study.tolerate is not None:
             return [f"{told} At each step, those limits may get worse by {study.tolerate:g}."]
-        remedy = "To see the room beyond them, give --tolerate 0.005 or widen the limits"
-        if before.vmin_pu < study.vmin or before.vmax_pu > study.vmax:
-            remedy += f": the voltages run from {before.vmin_pu:.4f} to {before.vmax_pu:.4f} pu"
-        return [
-            Caveat(f"{told} The envelopes are zero at those steps, and do not mend them. {remedy}.")
-        ]
+        return [Caveat(f"{told} To see the room at those steps, {_easing(study, before)}.")]
+
+
+def _easing(study: HostingStudy, before: Validation) -> str:
+    """The options that open the steps which are outside their limits."""
+    # To the next hundredth, with at least the room that the --tolerate below would give.
+    low, high = np.floor(100 * before.vmin_pu - 0.5), np.ceil(100 * before.vmax_pu + 0.5)
+    flags = [f"--vmin {low / 100:g}"] * (before.vmin_pu < study.vmin)
+    flags += [f"--vmax {high / 100:g}"] * (before.vmax_pu > study.vmax)
+    tolerate = "--tolerate 0.005, which eases only what is broken and may leave little"
+    if not flags or study.buses or {found.kind for found in before.violations} - {"vmin", "vmax"}:
+        return f"widen the limits, or give {tolerate}"
+    return (
+        f"give {' '.join(flags)}, since the voltages run from {before.vmin_pu:.4f} to "
+        f"{before.vmax_pu:.4f} pu; or {tolerate}"
+    )

@@ -176,7 +176,9 @@ def test_a_step_that_does_not_converge_today_is_left_out(small, overload):
 
 
 @pytest.mark.parametrize("overload", [40, 500])
-def test_a_live_schedule_starts_soundly_and_again_after_a_step_that_does_not_converge(small, overload):
+def test_a_live_schedule_starts_soundly_and_again_after_a_step_that_does_not_converge(
+    small, overload
+):
     path = small(REGULATOR + GENERATOR + "Edit Load.end vminpu=0 vlowpu=0")
     options = {"profiles": pd.DataFrame({"load.end": [1, overload, 1]}), "local_controls": "live"}
     schedule = pd.DataFrame({"step": [1], "element": "transformer.reg", "position": 0})
