@@ -22,6 +22,7 @@ _POWERS = {
     "kw": ("w", re.compile(r"(p|(active |real )?power)?[\s_(\[]*[kmg]?w[)\]]?")),
     "kvar": ("var", re.compile(r"(q|reactive power)?[\s_(\[]*[kmg]?var[)\]]?")),
 }
+_TIME = re.compile(r"hour|time|timestamp|date|datetime|interval|period")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d.*")
 
 
@@ -94,7 +95,14 @@ def _rows(table: Table, step: ndarray) -> Setpoints:
     # To ignore a column that stands in for kW or kvar is to judge other setpoints.
     missing = [name for name, column in powers.items() if column is None]
     for name in ignored if missing else ():
-        if any(_NUMBER.fullmatch(cell) for cell in table.text(name)):
+        if _TIME.fullmatch(name):
+            if "step" not in table:
+                raise table.error(
+                    0,
+                    f"the column '{name}' is not read. For a schedule, number the rows' steps in "
+                    "a column 'step'. For one instant, remove it and give --hour.",
+                )
+        elif any(_NUMBER.fullmatch(cell) for cell in table.text(name)):
             raise table.error(
                 0,
                 f"the column '{name}' is unknown. Give {' and '.join(missing)}, or remove it.",

@@ -16,6 +16,7 @@ from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.grid import Grid
 from dss_opf.network.powerflow import nearest_flow, solve_flow
 from dss_opf.network.setpoints import Setpoints, loading_with
+from dss_opf.notes import Caveat
 from dss_opf.opendss.run.process import call
 from dss_opf.opendss.run.replay import open_replay
 from dss_opf.opendss.run.setpoint_script import run_setpoint_script
@@ -39,7 +40,6 @@ NO_POWER_FLOW = fault(
     "converges, but the feeder as imported has no power flow at these setpoints.",
 )
 NOTHING_SET = "No setpoint was applied, so the feeder is judged as it stands."
-_ONE_STEP = "The rows are of one step, so they are an instant. For a schedule, give --steps."
 HELD = (
     "The feeder's own controls were held where they stood. --local-controls live lets "
     "them react to the setpoints."
@@ -103,8 +103,8 @@ def validate_setpoints(feeder: Feeder, given: Table | Script, study: Study) -> R
         notes.append(NOTHING_SET)
     if not live and (network.devices.governed.any() or network.regulators):
         notes.append(HELD)
-    if isinstance(given, Table) and "step" in given:
-        notes.append(_ONE_STEP)
+    if isinstance(given, Table) and "step" in given and len(given):
+        notes.append(_one_step_note(given.text("step")[0], study))
     if reading.converged:
         notes += state_notes(problem, study, setpoints, reading.v_pu, feeder.opendss_v_pu)
     feeder = replace(feeder, notes=(*feeder_notes(feeder, study), *notes))
@@ -117,6 +117,18 @@ def validate_setpoints(feeder: Feeder, given: Table | Script, study: Study) -> R
         _reading=reading,
         _predicted_v_pu=predicted,
         _files=files,
+    )
+
+
+def _one_step_note(step: str, study: Study) -> str:
+    """A caveat, unless `--hour` chose the instant: the step's own loads and sun were not played."""
+    told = f"All rows have step {step}, so they were judged as one instant"
+    remedy = "For a schedule, give --steps"
+    if study.hour is not None:
+        return f"{told}, at hour {study.hour:g}. {remedy}."
+    return Caveat(
+        f"{told}: the script's own, not that step's loads and sun. {remedy}; for another "
+        "instant, --hour."
     )
 
 

@@ -47,8 +47,8 @@ def judge(
     for row in np.flatnonzero(~(missed <= POWER_TOLERANCE * np.abs(asked) + POWER_FLOOR_KVA)):
         given, wanted = reading.delivered_kva[row], asked[row]
         message = (
-            f"delivers {given.real:.4f} kW and {given.imag:.4f} kvar in OpenDSS, not the "
-            f"{wanted.real:.4f} kW and {wanted.imag:.4f} kvar asked of it."
+            f"delivers {given.real:z.4f} kW and {given.imag:z.4f} kvar in OpenDSS, not the "
+            f"{wanted.real:z.4f} kW and {wanted.imag:z.4f} kvar asked of it."
         )
         if powers.element[row].startswith(("load.", "generator.")):
             message += " In a script, give it Model=1 Status=fixed and a wide Vminpu and Vmaxpu."

@@ -29,7 +29,10 @@ def applicable(network: Network, setpoints: Setpoints) -> tuple[ndarray, list[Vi
     for row, (name, position, leg) in enumerate(rows):
         device, control = network.device_row.get(name), network.discrete.get(name)
         if device is None and control is None:
-            hint = did_you_mean(name, [*network.device_row, *network.discrete])
+            known = [*network.device_row, *network.discrete]
+            # A name may have been given without its class.
+            same = [full for full in known if full.partition(".")[2] == name]
+            hint = did_you_mean(same[0] if same else name, known)
             message = f"is no device, tap or capacitor in service on this feeder.{hint}"
             found[row] = fault("unknown_element", name, message)
         elif (control is None) != np.isnan(position):

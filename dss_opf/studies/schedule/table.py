@@ -59,8 +59,13 @@ class TableSchedule(GivenSchedule):
         """How to make a period of `last` steps."""
         step_s = self.job.simulation.step_s * self.job.steps / last
         remedy = f"Give --steps {last}"
-        if study.step is None and study.steps is None and step_s % 60 == 0:
-            remedy += f", or --step {duration(step_s)} if the table's steps fill that period"
+        if study.step is None and study.steps is None:
+            usual = step_s % 60 == 0 and (3600 % step_s == 0 or step_s % 3600 == 0)
+            remedy += (
+                f", or --step {duration(step_s)} if the table's steps fill that period"
+                if usual
+                else ", or --step if the table's steps have another length"
+            )
         return f"{remedy}."
 
     def _notes(self, study: SeriesStudy, table: Table, last: int) -> list[str]:

@@ -109,6 +109,15 @@ def _tariff_notes(study: SeriesStudy, columns: Collection[str]) -> list[str]:
         reported = "reported but not optimised for: that needs --objective cost."
         notes += [f"The prices are {reported}"] * bool(columns)
         notes += [Caveat(f"The demand charge is {reported}")] * bool(study.demand_charge)
+    elif "price" not in (*columns, *study.model_fields_set) and (
+        columns or study.demand_charge or study.export_price is not None
+    ):
+        notes.append(
+            Caveat(
+                f"No price of imports was given, so the bill takes {study.price:g} for each kWh. "
+                "Give --price, or --prices with a column 'price'."
+            )
+        )
     return notes
 
 

@@ -182,10 +182,28 @@ def test_a_table_that_ends_before_the_period_is_warned_of(feeder, rows):
     verdict = dss_opf.validate(feeder(), rows((1, "load.farm", 10, 0), (2, "load.farm", 10, 0)))
     assert len(verdict.steps) == 4
     assert "--steps 2, or --step 2h" in verdict.summary()["warnings"][0]
+    verdict = dss_opf.validate(feeder(), rows((1, "load.farm", 10, 0), (3, "load.farm", 10, 0)))
+    assert "--steps 3, or --step if" in verdict.summary()["warnings"][0]
+
+
+def test_a_column_of_times_is_not_taken_for_kvar(feeder):
+    table = pd.DataFrame({"hour": [2, 3], "element": ["load.farm", "load.mill"], "kw": 10})
+    with pytest.raises(dss_opf.InputError, match=r"'hour' is not read.*column 'step'"):
+        dss_opf.validate(feeder(), table)
+    verdict = dss_opf.validate(feeder(), table.assign(step=[2, 3]), steps=3)
+    assert verdict.passed and "ignored: hour" in verdict.summary()["warnings"][0]
+
+
+def test_a_name_without_its_class_is_offered_in_full(feeder, rows):
+    verdict = dss_opf.validate(feeder(), rows((1, "pack", 10, 0)), steps=1)
+    assert "Did you mean 'storage.pack'?" in verdict.violations[0].message
 
 
 def test_the_rows_of_one_step_are_an_instant_unless_a_period_is_asked_for(feeder, rows):
     path, one = feeder(), rows((2, "load.farm", 10, 0))
-    assert isinstance(dss_opf.validate(path, one), dss_opf.Validation)
+    verdict = dss_opf.validate(path, one)
+    assert isinstance(verdict, dss_opf.Validation)
+    assert "not that step's loads and sun" in verdict.summary()["warnings"][0]
+    assert not dss_opf.validate(path, one, hour=2).summary()["warnings"]
     with pytest.raises(dss_opf.InputError, match=r"one instant, and --steps.*column 'step'"):
         dss_opf.validate(path, one.drop(columns="step"), steps=4)

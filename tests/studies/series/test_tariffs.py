@@ -270,3 +270,10 @@ def test_export_prices_are_read_as_prices_are(write, text, options, price, expor
 def test_doubtful_export_prices_are_refused(write, text, words):
     with pytest.raises(dss_opf.InputError, match=words):
         run(write, "", [100], objective="cost", prices=write(text, "p.csv"))
+
+
+@pytest.mark.parametrize("tariff", [{"demand_charge": 5}, {"export_price": 0.03}])
+def test_a_bill_with_no_price_of_imports_is_warned_of(write, tariff):
+    for price, expected in (({}, True), ({"price": 1}, False)):
+        result = run(write, PV, [400], objective="cost", **tariff, **price)
+        assert ("No price of imports" in " ".join(result.summary()["warnings"])) == expected
