@@ -53,15 +53,19 @@ def bounded_together(plans: list[Plan], study: Study, couplings: Sequence[Coupli
         if plan.solution and plan.feasible and not plan.optimum and suits(plan.solved[0]):
             posed[at], problem = priced(*plan.solved, plan, couplings), plan.problem
             shared = plan.solved[0].grid.nodal, problem.limits, problem.network.curves
-            alike[at // MOST_AT_ONCE, *map(id, shared), *plan.positions.values()].append(at)
-    bounds, values, sizes = np.full((3, len(plans)), np.nan)
+            setting = frozenset(plan.positions.items())
+            alike[at // MOST_AT_ONCE, setting, *map(id, shared)].append(at)
+    bounds, values = np.full((2, len(plans)), np.nan)
+    values[list(posed)] = [solution.point.objective for _, solution in posed.values()]
+    whole = plans[0].problem.setting_count == 1
+    own = [plan.solution.point.objective for plan in plans if plan.solution]
+    # The gap is a share of the series' objective, in which imports and exports cancel. The
+    # couplings' prices may make the steps' values far larger than that, or far smaller.
+    size = abs(sum(own)) if whole else sum(map(abs, own))
+    goal *= min(1.0, size / (np.nansum(np.abs(values)) + 1e-300))
     for steps in alike.values():
-        values[steps] = [posed[at][1].point.objective for at in steps]
-        sizes[steps] = np.abs([plans[at].solved[1].point.objective for at in steps])
-        # The couplings' prices may make a step's value far larger than its own objective.
-        share = min(1.0, sizes[steps].sum() / (np.abs(values[steps]).sum() + 1e-300))
-        bounds[steps] = _bounds([posed[at] for at in steps], share * goal)
-    whole, bounds = plans[0].problem.setting_count == 1, near_enough(bounds, values, goal * sizes)
+        bounds[steps] = _bounds([posed[at] for at in steps], goal)
+    bounds = near_enough(bounds, values, goal * np.abs(values))
     return [
         plan if np.isnan(bound) else replace(plan, proof=Proof(bound if whole else np.nan, bound))
         for plan, bound in zip(plans, bounds.tolist(), strict=True)
