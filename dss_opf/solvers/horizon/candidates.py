@@ -128,10 +128,8 @@ class Candidates:
                     self._solve(at, setting, None)
                 if self._merits[at, self.settings[setting]] >= self._failure / 2:
                     self._ask_again(at)
-            steps, columns = np.arange(self._count), [self.settings[whole(each)] for each in path]
-            on_path = self._merits[steps, columns]
-            allowed = worthwhile * np.abs(on_path[on_path < self._failure / 2]).sum()
-            if np.abs(self._merits - before).sum() <= allowed:
+            allowed = worthwhile * np.abs(self._on(path)[~self.fails(path)]).sum()
+            if not np.abs(self._merits - before).sum() > allowed:
                 return path
 
     def _ask_again(self, at: int) -> None:
@@ -145,11 +143,17 @@ class Candidates:
         for setting in doubtful[: SECOND_OPINIONS * (len(solved) < MOST_OPINIONS)]:
             self._solve(at, setting, None)
 
+    def fails(self, path: ndarray) -> ndarray:
+        """Whether each step misses its limits along a path."""
+        return self._on(path) >= self._failure / 2
+
+    def _on(self, path: ndarray) -> ndarray:
+        return self._merits[np.arange(self._count), [self.settings[whole(at)] for at in path]]
+
     def cost(self, path: ndarray) -> float:
         """Of the steps along a path, and of its moves."""
-        merits = self._merits[np.arange(self._count), [self.settings[whole(at)] for at in path]]
         moves = np.abs(np.diff([next(iter(self.settings)), *path], axis=0)).sum(axis=0)
-        return float(merits.sum() + moves @ self._limits.cost)
+        return float(self._on(path).sum() + moves @ self._limits.cost)
 
     def along(self, path: ndarray) -> list[Solution]:
         """The solutions of a path that has been solved."""

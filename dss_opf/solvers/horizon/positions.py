@@ -104,7 +104,19 @@ def choose_positions(horizon: Horizon, limits: MoveLimits) -> list[Solution]:
         before, path = table.cost(path), table.path(horizon.worthwhile)
         if estimated and done and before - table.cost(path) < horizon.worthwhile * abs(before):
             break
-    return table.along(path)
+    return table.along(_mended(table, path, own, solutions, horizon.worthwhile))
+
+
+def _mended(
+    table: Candidates, path: ndarray, own: ndarray, solutions: list[Solution], worthwhile: float
+) -> ndarray:
+    """A step that few settings suit may have none among the candidates, and then gets its own."""
+    passes, failed = np.array([solution.point.feasible for solution in solutions]), np.inf
+    while 0 < (fails := passes & table.fails(path)).sum() < failed:
+        fresh = dict.fromkeys(s for s in map(whole, own[fails]) if s not in table.settings)
+        table.add(islice(fresh, CANDIDATES_AT_ONCE))
+        failed, path = fails.sum(), table.path(worthwhile)
+    return path
 
 
 def _spread(own: ndarray, start: ndarray) -> Iterator[ndarray]:
