@@ -77,6 +77,10 @@ class Pattern:
         """Where some entries are kept."""
         return np.searchsorted(self._keys, self._key(row, column))
 
+    def has(self, row: ndarray, column: ndarray) -> bool:
+        """Whether some entries all have a place."""
+        return bool(np.isin(self._key(row, column), self._keys).all())
+
     def values(self, entries: Entries) -> ndarray:
         """The number at each place."""
         values = np.zeros(len(self.row), complex)

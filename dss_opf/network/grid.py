@@ -78,8 +78,7 @@ class Grid:
         kept = np.flatnonzero(wanted)
         passive = np.flatnonzero(network.nodes.energised & ~wanted)
         expand = _expansion((coordinates.T @ blocks @ coordinates).tocsr(), kept, passive)
-        legs = incidence(network.legs.node_a, network.legs.node_b, count)[:, kept]
-        legs = (network.leg_filter @ legs if len(network.balanced_legs) else legs).tocsr()
+        legs = _legs(network, kept)
         coordinates, source_y = (coordinates @ expand).tocsr(), source_y[kept][:, kept]
         nodal = Nodal(network, adjusted, coordinates, conductor_volts, blocks, source_y, legs)
         return cls(
@@ -95,6 +94,14 @@ class Grid:
             legs,
             nodal,
         )
+
+    def with_devices(self, network: Network) -> Grid | None:
+        """The grid of a network that differs only in its devices, if they need no further node."""
+        ends = np.append(network.legs.node_a, network.legs.node_b)
+        if not np.isin(ends[with_ground(network.nodes.energised)[ends]], self.kept).all():
+            return None
+        nodal = self.nodal.with_legs(legs := _legs(network, self.kept))
+        return replace(self, network=network, legs=legs, nodal=nodal) if nodal else None
 
     def at(self, positions: Mapping[str, int]) -> Grid:
         """The same grid with the named taps and capacitors moved."""
@@ -164,6 +171,11 @@ def primitive_matrix(branches: Branches) -> Sparse:
     starts = np.concatenate([[0], np.cumsum(np.repeat(branches.order, branches.order))])
     size = len(branches.node)
     return sparse.csr_array((branches.y_siemens, columns, starts), shape=(size, size))
+
+
+def _legs(network: Network, kept: ndarray) -> Sparse:
+    legs = incidence(network.legs.node_a, network.legs.node_b, len(network.nodes))[:, kept]
+    return (network.leg_filter @ legs if len(network.balanced_legs) else legs).tocsr()
 
 
 def _sources(network: Network, base_volts: ndarray) -> tuple[Sparse, ndarray]:

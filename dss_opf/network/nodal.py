@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -32,8 +33,7 @@ class Nodal:
         legs: Sparse,
     ) -> None:
         branches, size = network.branches, coordinates.shape[1]
-        self.gather, self.legs_t = coordinates.T.tocsr(), legs.conj().T.tocsr()
-        self.legs, self.source_y_h = Entries.of(legs), source_y.conj().T.tocsr()
+        self.gather, self.source_y_h = coordinates.T.tocsr(), source_y.conj().T.tocsr()
 
         # Every entry of each adjusted branch: in `y_siemens`, and between its coordinates.
         moving = np.unique([network.discrete[name].branch for name in adjusted]).astype(int)
@@ -51,16 +51,28 @@ class Nodal:
         # An adjusted branch's nodes are kept, so its coordinates are real.
         ends = self.blocks.row[self._moving], self.blocks.column[self._moving]
         moved = Congruence.of(coordinates, *ends)
-        across = Congruence.of(legs, *[np.arange(legs.shape[0])] * 2)
+        across = _across(legs)
         y, source = Entries.of(self.gather @ (blocks @ coordinates)), Entries.of(source_y)
         lossy = Entries.of(self.gather.conj() @ (hermitian_part(blocks) @ coordinates))
         self.pattern = Pattern(size, y, source, lossy, moved.places(size), across.places(size))
         self.source_y = self.pattern.values(source)
         self._y, self._lossy = self.pattern.values(y) + self.source_y, self.pattern.values(lossy)
         self._from_blocks = moved.onto(self.pattern, len(self._moving))
+        self._take(legs, across)
+
+    def _take(self, legs: Sparse, across: Congruence) -> None:
+        self.legs, self.legs_t = Entries.of(legs), legs.conj().T.tocsr()
         self.direct, self.conjugate = (
             across.onto(self.pattern, legs.shape[0], mirrored=each) for each in (False, True)
         )
+
+    def with_legs(self, legs: Sparse) -> Nodal | None:
+        """The same with other legs, if the pattern has room for them."""
+        if not self.pattern.has((across := _across(legs)).row, across.column):
+            return None
+        other = copy(self)
+        other._take(legs, across)
+        return other
 
     def block_values(self, y_siemens: ndarray) -> ndarray:
         """Those of `Grid.blocks`, with the adjusted branches' admittances from `y_siemens`."""
@@ -82,3 +94,7 @@ class Nodal:
         """Each kept node's place in an order of elimination that makes little fill."""
         links = self.pattern.matrix(np.ones(len(self.pattern.row)))
         return factorise(links + sparse.diags_array(links.sum(axis=0) + 1)).perm_c
+
+
+def _across(legs: Sparse) -> Congruence:
+    return Congruence.of(legs, *[np.arange(legs.shape[0])] * 2)

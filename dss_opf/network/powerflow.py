@@ -20,8 +20,9 @@ NOISE_PU = 1e-8
 SAME_PU = 1e-6
 # Far more than Newton's method needs, since damped steps and new factorisations count too.
 MAX_ITERATIONS = 80
-# The tolerance and the iterations of a power flow that only guides a search.
-ROUGH = 1e-7, 30
+# The tolerance of a power flow that only guides a search, and the factorisations after which it is
+# given up. What the last step leaves is a quarter of the tolerance at most.
+ROUGH = 3e-6, 5
 # An iteration whose step has not halved in this many is going to and fro across a jump in a curve.
 # Damped steps cover a whole per unit in five.
 MAX_IDLE_ITERATIONS = 16
@@ -117,10 +118,12 @@ def _newton(
         start = _substituted(grid, loading, start, rounds)
     flow, previous = Flow.at(grid, loading, start), np.inf
     least, idle = np.inf, 0
-    tolerance_pu, most = ROUGH if rough else (TOLERANCE_PU, MAX_ITERATIONS)
-    for _ in range(most):
+    tolerance_pu, left = ROUGH if rough else (TOLERANCE_PU, MAX_ITERATIONS)
+    for _ in range(MAX_ITERATIONS):
         fresh = factors is None
         if factors is None:
+            if (left := left - 1) < 0:
+                break
             factors = factorise(flow.jacobian())
         step = factors.solve(grid.mismatch(flow.v_pu, flow.current).view(float)).view(complex)
         # The legs' voltages count in full; an ungrounded system's common mode is far noisier.

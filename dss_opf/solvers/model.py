@@ -94,10 +94,10 @@ class Model:
     positions: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, problem: Problem) -> Model:
-        """The model, with every variable where it stands."""
+    def of(cls, problem: Problem, grid: Grid | None = None) -> Model:
+        """The model, with every variable where it stands. Its `grid` may be known already."""
         positions = problem.positions(variable.position for variable in problem.integers)
-        grid = Grid.of(problem.network, problem.discrete_elements).at(positions)
+        grid = (grid or Grid.of(problem.network, problem.discrete_elements)).at(positions)
         return cls(problem, grid, LimitRows.of(problem.limits, grid), positions)
 
     def at(self, positions: Mapping[str, int]) -> Model:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from dss_opf.lazy import np
@@ -77,6 +78,7 @@ class Tap(DiscreteControl):
         ratio = self.zero_ratio + position * self.step
         return ratio if abs(ratio) >= LEAST_RATIO else LEAST_RATIO
 
+    @cached_property
     def _to_ground(self) -> ndarray:
         # A winding draws nothing when all its conductors rise together. What does flow then is
         # the neutral impedance and OpenDSS's anti-float admittance, which ignore the tap.
@@ -84,13 +86,13 @@ class Tap(DiscreteControl):
 
     def _of_windings(self, position: float) -> ndarray:
         scale = np.where(self.tapped, (self.ratio or LEAST_RATIO) / self.ratio_at(position), 1.0)
-        return (self.y_siemens - self._to_ground()) * np.outer(scale, scale)
+        return (self.y_siemens - self._to_ground) * (scale[:, None] * scale)
 
     def _at_terminals(self, y: ndarray) -> ndarray:
         return y if self.joints is None else self.joints.T @ y @ self.joints
 
     def admittance_siemens(self, position: float) -> ndarray:
-        return self._at_terminals(self._of_windings(position) + self._to_ground())
+        return self._at_terminals(self._of_windings(position) + self._to_ground)
 
     def derivatives_siemens(self, position: float) -> tuple[ndarray, ndarray]:
         stretch = self.tapped * (-self.step / self.ratio_at(position))

@@ -23,7 +23,7 @@ SUFFICIENT, BACKTRACK = 0.1, 0.4
 # search ends after this many steps in a row that gain less than this share of the merit.
 STALLED_STEPS, STALLED_GAIN = 3, 1e-6
 # At the nose of the PV curve every step is cut short by having no power flow, so the search ends
-# with one that gains less than this share.
+# with one that gains less than this share, or with the third that leaves a limit broken.
 COLLAPSE_GAIN = 2e-3
 # Where limits stay broken, a gain below this share of their price is not worth another step.
 INFEASIBLE_GAIN = 1e-5
@@ -79,7 +79,7 @@ def descend(
     program: StepProgram[Iterate], at: Iterate, weight: float, worth: float, rules: StopRules
 ) -> Iterate:
     """A local optimum, with a unit of excess costing `weight`. `worth` is the objective's size."""
-    price, stalled = 0.0, 0
+    price, stalled, collapses = 0.0, 0, 0
     recent: list[Iterate] = []
     admitted: Iterate | None = None  # the best iterate that keeps the hard constraints
 
@@ -105,7 +105,10 @@ def descend(
         if found is None:
             break
         gained = (merit(at) - merit(found)) / (abs(merit(at)) + 1e-300)
-        if collapsed and gained < COLLAPSE_GAIN and _meets(found) and not forced:
+        crawls = (
+            gained < COLLAPSE_GAIN if _meets(found) else (collapses := collapses + collapsed) > 2
+        )
+        if collapsed and crawls and not forced:
             at = found
             break
         stalled = (stalled + 1) * (abs(gained) <= STALLED_GAIN)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy import ndarray
 
 from dss_opf.errors import NoPowerFlow
+from dss_opf.network.grid import Grid
 from dss_opf.opendss.run.new_pv import HostingCircuit
 from dss_opf.pipeline.confirm import judged
 from dss_opf.pipeline.optimise import best_solution
@@ -16,6 +18,7 @@ from dss_opf.pipeline.plan import Plan
 from dss_opf.problem.hosting import Host
 from dss_opf.problem.hosting_sites import Site
 from dss_opf.problem.limits.base import TOLERANCE
+from dss_opf.problem.problem import Problem
 from dss_opf.solvers.integer.rounding import relax_and_round
 from dss_opf.solvers.integer.search import search
 from dss_opf.solvers.model import Model
@@ -33,6 +36,7 @@ RETREAT, MAX_RETREATS = 0.85, 12
 NEAR_MISS = 0.01
 # That search passes over gains below this share: a figure has four digits, and is not proved.
 WORTHWHILE = 2e-3
+_GRIDS: WeakKeyDictionary[Host, Grid] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +64,9 @@ def maximise(
     """The largest share of `most_kw` found. The controls start as in `like`, or as they stand."""
     place(circuit, host.network, sites)
     count, stop, start = len(sites), CAP, (like, start_kw)
-    for _ in range(MAX_RETREATS):
+    for number in range(MAX_RETREATS):
         problem = host.problem(sites, most_kw, controlled=True)
-        model, own = Model.of(problem).loosened(-MARGIN), len(problem.units) - count
+        model, own = _model(host, problem).loosened(-MARGIN), len(problem.units) - count
         kva = np.append((like.point.kva if like else problem.start_kva)[:own], start_kw)
         try:
             posed = model.at(like.positions) if like else model
@@ -78,7 +82,7 @@ def maximise(
             if stop.already_broken or kw.sum() < LEAST_KW:
                 break
             # The solver has lost its way among large values.
-            most_kw, (like, start_kw) = RETREAT**3 * kw * (most_kw > 0), start
+            most_kw, (like, start_kw) = RETREAT ** min(number + 1, 3) * kw * (most_kw > 0), start
             continue
         plan = Plan.of(model, solution)
         reading = circuit.run(plan.setpoints)
@@ -92,6 +96,13 @@ def maximise(
         most_kw = RETREAT * kw * (most_kw > 0)
         like, start_kw = solution, RETREAT * point.kva[own:]
     return Attempt(Capacity.nothing(count, stop))
+
+
+def _model(host: Host, problem: Problem) -> Model:
+    """Most sites leave the feeder's reduced grid as it is."""
+    if host not in _GRIDS:
+        _GRIDS[host] = Grid.of(host.network, problem.discrete_elements)
+    return Model.of(problem, _GRIDS[host].with_devices(problem.network))
 
 
 def _quick_search(
