@@ -1,4 +1,4 @@
-"""Measure hosting over a period: its figures in plain OpenDSS, and its growth with the steps.
+"""Measure hosting: its envelopes in plain OpenDSS, its growth with the steps, and its speed.
 
 Run `python -m validation.hosting_benchmark [PART ...]`; the parts are those in `PARTS`.
 """
@@ -6,16 +6,14 @@ Run `python -m validation.hosting_benchmark [PART ...]`; the parts are those in 
 from __future__ import annotations
 
 import itertools
-import json
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import dss_opf
 from tests.plain_period import PlainPeriod
-from validation.feeders import copy_studies
-from validation.series_benchmark import report
+from validation.feeders import copy_studies, public_folder
+from validation.series_benchmark import PlainClock, report, ten_days
 
 # Three-phase buses, one-phase buses, and both.
 BUSES = ("18,47,76", "11,39,85", "65,114,83")
@@ -27,14 +25,6 @@ LIMITS = (
     {"vmax": 1.06, "tolerate": 0.005},
     {"vmax": 1.09},
 )
-_MEASURED = """
-import json, sys, time, psutil, dss_opf, dss_opf.api
-from validation.measure import peak_mb
-start = time.process_time()
-dss_opf.hosting(sys.argv[1], **json.loads(sys.argv[2]))
-engine = sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children())
-print(time.process_time() - start + engine, peak_mb())
-"""
 
 
 def envelopes(studies: Path) -> bool:
@@ -59,19 +49,21 @@ def envelopes(studies: Path) -> bool:
 
 def growth(studies: Path) -> bool:
     """Ten days take no more than ten times a day's time and memory, with the default controls."""
-    found = []
-    for steps in (24, 240):
-        options = {"at": BUSES[-1], "steps": steps, "step": "1h", "vmax": 1.09}
-        with tempfile.TemporaryDirectory() as out:
-            given = [studies / "ieee123_day.dss", json.dumps({**options, "out": out})]
-            printed = subprocess.check_output([sys.executable, "-c", _MEASURED, *given], text=True)
-        found.append([float(word) for word in printed.split()])
-    (day_s, day_mb), (ten_s, ten_mb) = found
-    figure = f"{day_s:.1f} and {ten_s:.1f} s of CPU, {day_mb:.0f} and {ten_mb:.0f} MB"
-    return report("A day and ten days", figure, ten_s <= 10 * day_s and ten_mb <= 10 * day_mb)
+    script = studies / "ieee123_day.dss"
+    return ten_days("three buses", "hosting", script, 24, at=BUSES[-1], step="1h", vmax=1.09)
 
 
-PARTS = {"envelopes": envelopes, "growth": growth}
+def instant(studies: Path) -> bool:
+    """Every bus of IEEE 123 with the default controls, in plain OpenDSS steps of its day."""
+    script = public_folder() / "123Bus/IEEE123Master.dss"
+    dss_opf.hosting(script, at="1")
+    clock = PlainClock(studies / "ieee123_controls_day.dss", "15m")
+    capacity = dss_opf.hosting(script, progress=clock).capacity
+    figure = clock.each_of(len(capacity))[1]
+    return report("A bus of IEEE 123", figure, (capacity.controlled_kw >= capacity.kw).all())
+
+
+PARTS = {"envelopes": envelopes, "growth": growth, "instant": instant}
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:

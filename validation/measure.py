@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+import json
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import psutil
+
+_MEASURED = """
+import json, sys, time, psutil, dss_opf.api
+from validation.measure import peak_mb
+start = time.process_time()
+getattr(dss_opf.api, sys.argv[1])(sys.argv[2], **json.loads(sys.argv[3]))
+engine = sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children())
+print(time.process_time() - start + engine, peak_mb())
+"""
 
 
 def median_seconds(work: Callable[[], object], runs: int) -> float:
@@ -19,6 +31,15 @@ def median_seconds(work: Callable[[], object], runs: int) -> float:
         work()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+def cpu_s_and_mb(command: str, script: Path | str, **options: object) -> tuple[float, float]:
+    """A study with an output folder, in a process of its own: its CPU time and its peak memory."""
+    with tempfile.TemporaryDirectory() as out:
+        given = [command, str(script), json.dumps({**options, "out": out})]
+        printed = subprocess.check_output([sys.executable, "-c", _MEASURED, *given], text=True)
+    seconds, megabytes = map(float, printed.split())
+    return seconds, megabytes
 
 
 def peak_mb() -> float:

@@ -5,7 +5,6 @@ Run `python -m validation.series_benchmark [PART ...]`; the parts are those in `
 
 from __future__ import annotations
 
-import json
 import subprocess
 import sys
 import tempfile
@@ -18,20 +17,17 @@ import numpy as np
 import opendssdirect
 import pandas as pd
 
+import dss_models
 import dss_opf
 from validation.feeders import copy_studies, public_folder
+from validation.measure import cpu_s_and_mb
 
 DAY = {"step": "15min", "control": "pv", "vmin": 0.95, "vmax": 1.06}
 # What OpenDSS gives for the best setpoints known.
-BEST_DAY_KWH, BEST_STORAGE_COST = 804.0743, 4608.208
+BEST_DAY_KWH, BEST_STORAGE_COST, BEST_PEAK_KW = 804.0743, 4608.208, 1900.778
+BEST_CONTROLS_KWH, BEST_EIGHT_OPERATIONS_KWH = 677.9894, 692.4618
 # Ten days, at OpenDSS's default tolerance.
 PLAIN_STEPS = 960
-_MEASURED = """
-import json, sys, dss_opf
-from validation.measure import peak_mb
-dss_opf.series(sys.argv[1], **json.loads(sys.argv[2]))
-print(peak_mb())
-"""
 
 
 def report(what: str, figure: str, met: bool) -> bool:
@@ -40,7 +36,7 @@ def report(what: str, figure: str, met: bool) -> bool:
     return met
 
 
-def plain(script: Path, *commands: str) -> Any:
+def plain(script: Path | str, *commands: str) -> Any:
     """A script in an OpenDSS of its own, with none of our code."""
     opendssdirect.Basic.AllowChangeDir(False)
     dss = opendssdirect.NewContext()
@@ -73,22 +69,21 @@ def difference_pu(result: Any, theirs: pd.DataFrame) -> float:
 
 
 def answers(studies: Path, scratch: Path) -> bool:
-    """The two studies with known answers."""
-    day = dss_opf.series(studies / "ieee123_day.dss", steps=96, **DAY)
-    storage = dss_opf.series(
-        studies / "ieee37_storage.dss",
-        control="storage",
-        objective="cost",
-        prices=studies / "prices.csv",
-    )
+    """The studies with known answers, each with the share by which it may miss."""
+    prices = {"objective": "cost", "prices": studies / "prices.csv"}
     met = True
-    for name, result, best, share in (
-        ("ieee123_day", day, BEST_DAY_KWH, 1e-4),
-        ("ieee37_storage", storage, BEST_STORAGE_COST, 5e-4),
+    for name, options, best, share in (
+        ("ieee123_day", DAY, BEST_DAY_KWH, 1e-4),
+        ("ieee37_storage", {"control": "storage", **prices}, BEST_STORAGE_COST, 5e-4),
+        ("ieee37_storage", {"control": "storage", "objective": "peak"}, BEST_PEAK_KW, 1e-3),
+        ("ieee123_controls_day", {}, BEST_CONTROLS_KWH, 1e-3),
+        ("ieee123_controls_day", {"max_tap_operations": 8}, BEST_EIGHT_OPERATIONS_KWH, 0.0),
     ):
-        figure = f"{result.objective:.4f} against {best}, {result.status}, gap {result.gap:.4%}"
+        result = dss_opf.series(studies / f"{name}.dss", **options)
+        figure = f"{result.objective:.4f} against {best}, {result.status}"
+        figure += f", gap {result.gap:.4%}" if result.gap is not None else ""
         met &= report(
-            name, figure, result.validation.passed and result.objective < best * (1 + share)
+            name, figure, result.validation.passed and result.objective <= best * (1 + share)
         )
     return met
 
@@ -109,34 +104,74 @@ def agreement(studies: Path, scratch: Path) -> bool:
     return met
 
 
-def speed(studies: Path, scratch: Path, steps: int = 2880) -> bool:
-    """A step of ours, with reading the feeder and writing every file, in plain OpenDSS steps."""
-    script, met = studies / "ieee123_day.dss", True
-    dss_opf.series(script, steps=4, out=scratch / "imports", **DAY)
-    dss = plain(script, "Solve", "Set Mode=daily StepSize=15m Number=1")
+class PlainClock:
+    """Times plain OpenDSS steps between ours, so that both meet the same load on the machine."""
 
-    theirs_s: list[float] = []
+    def __init__(self, script: Path | str, step: str) -> None:
+        self._dss = plain(script, "Solve", f"Set Mode=daily StepSize={step} Number=1")
+        self._theirs_s: list[float] = []
+        self._last = self._start = time.perf_counter()
 
-    def between(stage: str, done: int, total: int) -> None:
-        if done and done % 96 == 0:
+    def __call__(self, *progress: object) -> None:
+        if not self._theirs_s or time.perf_counter() - self._last > 1.0:
             start = time.perf_counter()
             for _ in range(PLAIN_STEPS):
-                dss.Solution.Solve()
-            theirs_s.append(time.perf_counter() - start)
+                self._dss.Solution.Solve()
+            self._last = time.perf_counter()
+            self._theirs_s.append(self._last - start)
 
-    for method, words in (("local", "without the bound"), ("auto", "with the bound")):
-        # The plain steps are timed between ours, so that both meet the same load on the machine.
-        theirs_s.clear()
-        start, out = time.perf_counter(), scratch / method
-        result = dss_opf.series(
-            script, steps=steps, method=method, out=out, progress=between, **DAY
-        )
-        ours_s = (time.perf_counter() - start - sum(theirs_s)) / steps
-        plain_s = float(np.mean(theirs_s)) / PLAIN_STEPS
+    def each_of(self, count: int) -> tuple[float, str]:
+        """Our time so far, over `count`, in plain steps and in words."""
+        ours_s = (time.perf_counter() - self._start - sum(self._theirs_s)) / count
+        plain_s = float(np.mean(self._theirs_s)) / PLAIN_STEPS
         ratio = ours_s / plain_s
-        figure = f"{ratio:.0f} plain steps ({1e3 * ours_s:.2f} ms against {1e3 * plain_s:.3f} ms)"
-        met &= report(f"A step {words}", figure, result.validation.passed and ratio <= 60)
+        words = f"{ratio:.0f} plain steps ({1e3 * ours_s:.2f} ms against {1e3 * plain_s:.3f} ms)"
+        return ratio, words
+
+
+def speed(studies: Path, scratch: Path) -> bool:
+    """A step of ours, with reading the feeder and writing every file, in plain OpenDSS steps."""
+    day, controls = studies / "ieee123_day.dss", studies / "ieee123_controls_day.dss"
+    village, met = dss_models.script_path("village"), True
+    dss_opf.series(village, steps=4, out=scratch / "imports")
+    for words, script, steps, options, most in (
+        ("--control pv, without the bound", day, 2880, {**DAY, "method": "local"}, 60),
+        ("--control pv", day, 2880, DAY, 60),
+        ("the default controls", controls, 288, {}, 600),
+        ("at most 8 tap operations", controls, 288, {"max_tap_operations": 8}, 600),
+        ("the default controls and a battery", village, 168, {"step": "1h"}, np.inf),
+    ):
+        clock = PlainClock(script, "1h" if script is village else "15m")
+        with tempfile.TemporaryDirectory(dir=scratch) as out:
+            result = dss_opf.series(script, steps=steps, out=out, progress=clock, **options)
+            ratio, figure = clock.each_of(steps)
+        what = f"A step of {script.stem} with {words}"
+        met &= report(what, figure, result.validation.passed and ratio <= most)
     return met
+
+
+def ten_days(what: str, command: str, script: Path | str, day: int, **options: object) -> bool:
+    """Whether ten days take no more than ten times a day's time and memory."""
+    (day_s, day_mb), (ten_s, ten_mb) = (
+        cpu_s_and_mb(command, script, steps=steps, **options) for steps in (day, 10 * day)
+    )
+    figure = (
+        f"{ten_s / day_s:.1f} times a day's {day_s:.1f} s of CPU, "
+        f"and {ten_mb / day_mb:.2f} times its {day_mb:.0f} MB"
+    )
+    return report(f"Ten days of {what}", figure, ten_s <= 10 * day_s and ten_mb <= 10 * day_mb)
+
+
+def growth(studies: Path, scratch: Path) -> bool:
+    """Time and memory, with the default controls."""
+    controls, hourly = studies / "ieee123_controls_day.dss", {"step": "1h"}
+    met = [
+        ten_days("ieee123_controls_day", "series", controls, 96),
+        ten_days("the same with 8 tap operations", "series", controls, 96, max_tap_operations=8),
+        ten_days("village", "series", "village", 24, **hourly),
+        ten_days("village's peak", "series", "village", 24, objective="peak", **hourly),
+    ]
+    return all(met)
 
 
 def _command(studies: Path, out: Path, steps: int, *more: str) -> list[str]:
@@ -172,13 +207,8 @@ def parallel(studies: Path, scratch: Path, steps: int = 35040) -> bool:
 
 def memory(studies: Path, scratch: Path) -> bool:
     """The peak memory of a year of hourly steps, over that of a month."""
-    peaks = []
-    for steps in (730, 8760):
-        options = json.dumps(
-            {**DAY, "step": "1h", "steps": steps, "out": str(scratch / str(steps))}
-        )
-        command = [sys.executable, "-c", _MEASURED, str(studies / "ieee123_day.dss"), options]
-        peaks.append(float(subprocess.run(command, check=True, capture_output=True).stdout))
+    script, options = studies / "ieee123_day.dss", {**DAY, "step": "1h"}
+    peaks = [cpu_s_and_mb("series", script, steps=steps, **options)[1] for steps in (730, 8760)]
     ratio = peaks[1] / peaks[0]
     return report(
         "A year's memory", f"{ratio:.2f} times a month's ({peaks[0]:.0f} MB)", ratio <= 1.5
@@ -186,7 +216,7 @@ def memory(studies: Path, scratch: Path) -> bool:
 
 
 PARTS: dict[str, Callable[[Path, Path], bool]] = {
-    part.__name__: part for part in (answers, agreement, speed, memory, parallel)
+    part.__name__: part for part in (answers, agreement, speed, growth, memory, parallel)
 }
 
 

@@ -1,7 +1,7 @@
-"""Our interior-point method beside Clarabel, on the dense quadratic programs of whole studies.
+"""DAQP, our interior-point method and Clarabel, on the dense programs of whole studies.
 
-Run as `python -m validation.step_solvers` on an idle machine. It exits with 1 if Clarabel is as
-quick in every study, since our method would then have no reason to be there.
+Run as `python -m validation.step_solvers` on an idle machine. It exits with 1 if ours is never the
+quickest, since it would then have no reason to be there.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from numpy import ndarray
 from scipy import sparse
 
 import dss_opf
-from dss_opf.solvers.continuous import step
+from dss_opf.solvers.continuous import local, step
 from dss_opf.solvers.continuous.interior import REGION_WEIGHT, ROW_SCALE, QPSolution, minimise
 from dss_opf.solvers.continuous.programs import DenseProgram
 from dss_opf.solvers.continuous.region import Region
-from validation.feeders import copy_studies, public_folder
+from validation.feeders import copy_studies
 from validation.measure import show
 
 STUDIES = ("ieee37", "ieee123", "network342", "ckt5", "ieee8500")
@@ -68,39 +68,48 @@ def by_clarabel(
     return QPSolution(np.array(answer.x)[:size], ROW_SCALE * duals[:count], region_duals, solved)
 
 
-def measure(script: Path, solver: Callable[..., QPSolution]) -> tuple[float, int, float]:
-    """A study's objective, its largest program's variables, and the mean ms of a program."""
+def measure(script: Path, solver: Callable[..., QPSolution] | None) -> tuple[float, int, float]:
+    """A study's objective, its programs' variables, and a program's mean ms. None is DAQP."""
     sizes, seconds = [], []
 
-    def timed(program: DenseProgram, *rest: object) -> QPSolution:
+    def timed(program: DenseProgram, *rest: object) -> step.Step:
         start = time.perf_counter()
-        answer = solver(program, *rest)
+        found = step.best_step(program, *rest)
         seconds.append(time.perf_counter() - start)
         sizes.append(len(program.gradient))
-        return answer
+        return found
 
-    with patch.object(step, "minimise", timed):
-        objective = dss_opf.solve(script, method="local").objective
+    with (
+        patch.object(local, "best_step", timed),
+        patch.object(step, "minimise", solver or minimise),
+        patch.object(step, "ACTIVE_SET_VARIABLES", 0 if solver else np.inf),
+    ):
+        objective = dss_opf.solve(script, control="pv", method="local").objective
     return objective, max(sizes), 1e3 * float(np.mean(seconds))
 
 
 def main() -> int:
-    """Print the table, with the default options."""
-    rows, ratios = [], []
+    """Print the table."""
+    rows, quickest = [], False
     with tempfile.TemporaryDirectory() as name:
-        studies, public = copy_studies(Path(name)), public_folder()
-        scripts = [public / "13Bus/IEEE13Nodeckt.dss", public / "123Bus/IEEE123Master.dss"]
-        scripts += [studies / f"{each}_pv.dss" for each in STUDIES]
-        for script in scripts:
-            (ours, size, our_ms), (theirs, _, their_ms) = (
-                measure(script, solver) for solver in (minimise, by_clarabel)
-            )
-            ratios.append(their_ms / our_ms)
-            cells = f"{ours:.4f}", f"{theirs:.4f}", f"{our_ms:.1f}", f"{ratios[-1]:.1f}"
-            rows.append([script.stem, str(size), *cells])
-    header = ["Study", "Variables", "Our kW", "Clarabel's kW", "Our ms", "Clarabel over ours"]
+        studies = copy_studies(Path(name))
+        for script in (studies / f"{each}_pv.dss" for each in STUDIES):
+            found = [measure(script, solver) for solver in (minimise, None, by_clarabel)]
+            kw, sizes, ms = np.array(found).T
+            quickest |= ms.argmin() == 0
+            ratios = (f"{each / ms[0]:.2f}" for each in ms[1:])
+            cells = f"{sizes[0]:.0f}", f"{np.ptp(kw) / kw[0]:.0e}", f"{ms[0]:.1f}", *ratios
+            rows.append([script.stem, *cells])
+    header = [
+        "Study",
+        "Variables",
+        "Spread of kW",
+        "Our ms",
+        "DAQP over ours",
+        "Clarabel over ours",
+    ]
     show("The dense programs", header, rows)
-    return int(max(ratios) <= 1)
+    return int(not quickest)
 
 
 if __name__ == "__main__":
