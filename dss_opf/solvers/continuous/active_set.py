@@ -105,7 +105,7 @@ class ActiveSet:
             self._solver = None
             return gradient, gradient, self._flag
         found, _, flag, more = self._solver.solve()
-        x = np.zeros(len(gradient))
+        x = np.clip(0.0, self.low, self.high)
         x[free] = found
         return x, more["lam"], flag
 

@@ -30,29 +30,37 @@ RULES = StopRules(max_steps=60, shortest=1e-4, noise=10.0, last_gain=1e4)
 # The price of one unit of excess, over the objective's own size. At the first, 0.001 pu is worth
 # all the feeder's power, which is above nearly any shadow price. The second is for the rest.
 WEIGHTS = (1e3, 1e6)
+# In shares of the objective, a damped solve's further curvature and its tolerance.
+DAMPING, DAMPED_TOLERANCE = 2e-4, 3e-7
 # Above this many setpoints, dense sensitivities cost more than they save.
 DENSE_VARIABLES = 360
 
 
 def solve_local(
-    model: Model, start: ndarray | None = None, like: Solution | None = None, *, insist: bool = True
+    model: Model,
+    start: ndarray | None = None,
+    like: Solution | None = None,
+    *,
+    insist: bool = True,
+    damped: bool = False,
 ) -> Solution:
     """A local optimum at the model's positions.
 
     It starts from the setpoints `start`, or else from the solution `like` of a similar
     problem, or else from the circuit as it stands. If limits stay broken and `insist` holds,
-    it tries again with a far higher weight on the exact penalty.
+    it tries again with a far higher weight on the exact penalty. If it is `damped`, it passes over
+    long moves that gain next to nothing, which saves most steps where the objective is flat.
     """
     return choose_ranges(
         model,
-        _solve_convex(model, start, like, insist),
-        lambda narrowed, near: _solve_convex(narrowed, None, near, insist),
+        _solve_convex(model, start, like, insist, damped),
+        lambda narrowed, near: _solve_convex(narrowed, None, near, insist, damped),
         WEIGHTS[0] * model.problem.worth,
     )
 
 
 def _solve_convex(
-    model: Model, start: ndarray | None, like: Solution | None, insist: bool
+    model: Model, start: ndarray | None, like: Solution | None, insist: bool, damped: bool
 ) -> Solution:
     """The same, over the convex set around each unit's operating ranges."""
     problem = model.problem
@@ -67,7 +75,7 @@ def _solve_convex(
         return solution
     solution = replace(solution, multipliers=multipliers)
     for weight in WEIGHTS:
-        program = _OneStep(model, solution, weight * problem.worth)
+        program = _OneStep(model, solution, weight * problem.worth, damped)
         point = descend(program, solution.point, program.weight, problem.worth, RULES)
         solution = Solution(
             point, model.positions, program.multipliers, program.steps, program.line_duals
@@ -104,8 +112,8 @@ def _first_point(model: Model, kva: ndarray, near: Point | None) -> Point:
 class _OneStep:
     """The quadratic model over the setpoints of one step."""
 
-    def __init__(self, model: Model, start: Solution, weight: float) -> None:
-        self.model, self.weight = model, weight
+    def __init__(self, model: Model, start: Solution, weight: float, damped: bool) -> None:
+        self.model, self.weight, self._damped = model, weight, damped
         self.multipliers, self.steps = start.multipliers, start.steps
         self.line_duals: ndarray | None = None
         self._last: Step | None = None
@@ -126,7 +134,11 @@ class _OneStep:
         # While limits stay broken their price dwarfs the objective, and sets the precision.
         stuck = 0.0 if last is None else weight * violation(last.excess - FEASIBLE)
         tolerance = precision(model, at) + TOLERANCE * stuck
-        program, step = _propose(expansion, self.multipliers, region, weight, tolerance, last)
+        curvature = expansion.curvature(self.multipliers)
+        if self._damped:
+            tolerance += DAMPED_TOLERANCE * abs(at.objective)
+            curvature = replace(curvature, xx=curvature.xx + DAMPING * abs(at.objective))
+        program, step = _propose(expansion, curvature, region, weight, tolerance, last)
         self._last, self.multipliers, self.steps = step, step.multipliers, self.steps + 1
         self.line_duals = region.line_duals(step.answer.region_duals)
 
@@ -142,14 +154,14 @@ class _OneStep:
 
 def _propose(
     expansion: Expansion,
-    multipliers: ndarray,
+    curvature: Hessian,
     region: Region,
     weight: float,
     tolerance: float,
     like: Step | None,
 ) -> tuple[AnyProgram, Step]:
     excess = expansion.point.excess
-    program = program_for(expansion, expansion.curvature(multipliers))
+    program = program_for(expansion, curvature)
     step = best_step(program, excess, region, weight, tolerance, like)
     curved_down = step.change < program.gradient @ step.x - tolerance
     if isinstance(program, SparseProgram) and (curved_down or not step.answer.converged):

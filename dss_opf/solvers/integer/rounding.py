@@ -6,7 +6,6 @@ and only then are they brought to whole positions, one by one, on the model at t
 
 from __future__ import annotations
 
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +15,7 @@ from numpy import ndarray
 from dss_opf.errors import NoPowerFlow
 from dss_opf.solvers.continuous import local
 from dss_opf.solvers.continuous.expansion import Expansion
-from dss_opf.solvers.continuous.programs import AnyProgram, DenseProgram
+from dss_opf.solvers.continuous.programs import AnyProgram
 from dss_opf.solvers.continuous.region import Region
 from dss_opf.solvers.continuous.sqp import Proposal, StopRules, descend
 from dss_opf.solvers.continuous.step import Step, StepSolver
@@ -38,8 +37,8 @@ MARGINS, ACCEPTABLE = (2e-4, 0.0, 1e-3), 0.08
 # How many positions a variable may go to make up for the rounding of others: enough to offset
 # several half-steps, and near enough (0.025 pu for a usual tap) for the quadratic model to hold.
 REACH = 4.0
-# The share of the objective that going so far must gain. Where the objective is flat, the positions
-# would otherwise wander to where the model fails.
+# The share of the objective that going so far must gain, or a setpoint's going through its range.
+# Where the objective is flat, steps would otherwise wander to where the model fails.
 WANDERING = 1e-4
 
 
@@ -68,7 +67,10 @@ class _RelaxedPoint:
     @cached_property
     def program(self) -> AnyProgram:
         expansion = (IntegerExpansion if len(self.here) else Expansion)(self.model, self.point)
-        return local.program_for(expansion, expansion.curvature(self.multipliers))
+        curvature = expansion.curvature(self.multipliers)
+        lengths = np.append(np.ones(len(self.model.scale_kva)), self.reach / REACH)
+        damped = replace(curvature, xx=curvature.xx + 2 * WANDERING * self.size * lengths**2)
+        return local.program_for(expansion, damped)
 
     @cached_property
     def _region(self) -> Region:
@@ -119,11 +121,11 @@ class _RelaxedPoint:
 
 
 def relax_and_round(
-    model: Model, start: ndarray | None = None, near: Point | None = None
+    model: Model, start: ndarray | None = None, near: Point | None = None, *, damped: bool = False
 ) -> Solution:
     """Good positions and their best setpoints, from the model's positions and setpoints `start`.
 
-    The first power flow starts from the point `near`.
+    The first power flow starts from the point `near`. `damped` is as for `solve_local`.
     """
     problem = model.problem
     if not (model.scale_kva.any() or problem.integers):
@@ -132,12 +134,12 @@ def relax_and_round(
     # Near voltage collapse, no power flow is found without a start.
     like = Solution(free.point, free.model.positions, free.multipliers, 0)
     if not problem.integers:
-        return local.solve_local(model, like=like)
+        return local.solve_local(model, like=like, damped=damped)
     relaxed, reach, tried = free, REACH, []
     for margin in MARGINS:
         kva, here = relaxed.after(_rounded(relaxed, step, margin, reach).x)
         moved = model.at(problem.positions(np.rint(here)))
-        found = local.solve_local(moved, kva, like, insist=False)
+        found = local.solve_local(moved, kva, like, insist=False, damped=damped)
         tried.append(found)
         lost = (found.point.objective - free.point.objective) / free.size
         if lost < ACCEPTABLE if found.point.feasible else free.broken > 10 * NEARLY_MET:
@@ -194,12 +196,7 @@ def _relaxed_optimum(
 
 def _rounded(relaxed: _RelaxedPoint, step: Step, margin: float, reach: float) -> Step:
     """Fix the positions in turn, first those that move most limits: the rest can make up."""
-    solver, count = relaxed.solver(margin), len(relaxed.here)
-    if isinstance(solver.program, DenseProgram):
-        bend, program = np.zeros(len(step.x)), copy(solver.program)
-        bend[-count:] = 2 * WANDERING * relaxed.size * (relaxed.reach / REACH) ** 2
-        program.hessian = program.hessian + np.diag(bend)
-        solver = replace(solver, program=program)
+    solver = relaxed.solver(margin)
     low, high = relaxed.here - reach, relaxed.here + reach
     cost, step = relaxed.step(solver, low, high, step)
     for variable in np.argsort(influence(solver, relaxed.reach))[::-1]:

@@ -109,7 +109,7 @@ def _quick_search(
     near: Solution | None, model: Model, start: ndarray | None, like: Solution | None
 ) -> Solution:
     """Every bus needs a search of its own, so rounded positions serve if they meet the limits."""
-    solution = relax_and_round(model, start, near.point if near else None)
+    solution = relax_and_round(model, start, near.point if near else None, damped=True)
     if model.problem.integers and TOLERANCE < solution.point.excess.max(initial=0) < NEAR_MISS:
         return search(model.at(solution.positions), like=solution, worthwhile=WORTHWHILE)
     return solution
