@@ -328,3 +328,15 @@ def test_a_figure_that_is_raised_past_an_isolated_failure_keeps_four_figures(fee
     kw = result.capacity.kw[0]
     assert kw == float(f"{kw:.4g}") == pytest.approx(expected, rel=0.01)
     assert within(plain.solved(feeder, result.script("b")))
+
+
+@pytest.mark.parametrize("at", ["1?,6?", "93,99,300"])
+def test_figures_near_voltage_collapse_keep_their_room_and_hold(feeders, at):
+    path = feeders / "123Bus/IEEE123Master.dss"
+    result = dss_opf.hosting(path, at=at)
+    # Control makes room there for at least half of the cap, and no lost start may throw it away.
+    three_phase = result.capacity[result.capacity.bus.isin(["13", "18", "93", "99", "300"])]
+    assert (three_phase.controlled_kw > 7000).all()
+    assert result.export_limits.controlled_kw.sum() > 7000
+    for bus in (None, *three_phase.bus):
+        assert within(plain.solved(path, result.script(bus, controlled=True)))

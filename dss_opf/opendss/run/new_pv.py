@@ -127,6 +127,11 @@ class HostingCircuit:
             still = (np.abs(change[pairs.node_a] - change[pairs.node_b]) < _STILL_PU).all()
             return replace(second, converged=bool(second.converged and still))
 
+    def trial(self, systems: list[NewPV], setpoints: Setpoints) -> tuple[Reading, list[str]]:
+        """`place`, `run` and `script_lines`, as one request."""
+        self.place(systems)
+        return self.run(setpoints), self.script_lines(setpoints)
+
     def _sizes(self, kva: ndarray) -> list[str]:
         return [f"Edit {pv.element} {pv.size(s)}" for pv, s in zip(self._placed, kva, strict=True)]
 

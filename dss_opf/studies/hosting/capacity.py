@@ -58,7 +58,7 @@ class Capacity:
     @classmethod
     def confirmed(
         cls,
-        circuit: HostingCircuit,
+        script_lines: list[str],
         network: Network,
         setpoints: Setpoints,
         reading: Reading,
@@ -71,7 +71,7 @@ class Capacity:
             (powers.kw + 1j * powers.kvar)[len(powers) - sites :],
             CAP,
             setpoints,
-            "\n".join([header, *circuit.script_lines(setpoints), ""]),
+            "\n".join([header, *script_lines, ""]),
             loading(network, reading),
             1,
         )

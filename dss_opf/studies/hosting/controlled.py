@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, pairwise
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +14,7 @@ from numpy import ndarray
 from dss_opf.errors import NoPowerFlow
 from dss_opf.network.grid import Grid
 from dss_opf.opendss.run.new_pv import HostingCircuit
+from dss_opf.opendss.run.process import later
 from dss_opf.pipeline.confirm import judged
 from dss_opf.pipeline.optimise import best_solution
 from dss_opf.pipeline.plan import Plan
@@ -23,7 +26,7 @@ from dss_opf.solvers.integer.rounding import relax_and_round
 from dss_opf.solvers.integer.search import search
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Solution
-from dss_opf.studies.hosting.capacity import CAP, COLLAPSE, UNCONFIRMED, Capacity, Stop, place
+from dss_opf.studies.hosting.capacity import CAP, COLLAPSE, UNCONFIRMED, Capacity, Stop, new_pv
 from dss_opf.studies.hosting.uncontrolled import LEAST_KW
 
 # The solver aims this far inside each limit, so that OpenDSS finds it met without a tolerance.
@@ -62,7 +65,27 @@ def maximise(
     like: Solution | None = None,
 ) -> Attempt:
     """The largest share of `most_kw` found. The controls start as in `like`, or as they stand."""
-    place(circuit, host.network, sites)
+    return _finished(_maximising(host, circuit, sites, most_kw, start_kw, like))
+
+
+def _finished(work: Generator[None, None, Attempt]) -> Attempt:
+    try:
+        while True:
+            next(work)
+    except StopIteration as end:
+        return end.value
+
+
+def _maximising(
+    host: Host,
+    circuit: HostingCircuit,
+    sites: list[Site],
+    most_kw: ndarray,
+    start_kw: ndarray,
+    like: Solution | None = None,
+) -> Generator[None, None, Attempt]:
+    """`maximise`, which pauses while OpenDSS is at work, and at least once."""
+    systems = [new_pv(host.network, site) for site in sites]
     count, stop, start = len(sites), CAP, (like, start_kw)
     for number in range(MAX_RETREATS):
         problem = host.problem(sites, most_kw, controlled=True)
@@ -85,9 +108,11 @@ def maximise(
             most_kw, (like, start_kw) = RETREAT ** min(number + 1, 3) * kw * (most_kw > 0), start
             continue
         plan = Plan.of(model, solution)
-        reading = circuit.run(plan.setpoints)
+        running = later(circuit, HostingCircuit.trial, systems, plan.setpoints)
+        yield
+        reading, lines = running()
         if judged(plan, reading).validation.passed:
-            figure = Capacity.confirmed(circuit, problem.network, plan.setpoints, reading, count)
+            figure = Capacity.confirmed(lines, problem.network, plan.setpoints, reading, count)
             if kw.sum() < most_kw.sum() * (1 - 1e-6):
                 worth = solution.multipliers
                 stop = Stop.at(problem, int(worth.argmax())) if worth.any() else COLLAPSE
@@ -95,6 +120,7 @@ def maximise(
         stop = UNCONFIRMED if reading.converged else COLLAPSE
         most_kw = RETREAT * kw * (most_kw > 0)
         like, start_kw = solution, RETREAT * point.kva[own:]
+    yield
     return Attempt(Capacity.nothing(count, stop))
 
 
@@ -122,11 +148,24 @@ def _unmet(host: Host, model: Model, solution: Solution) -> Stop:
     )
 
 
-def alone(
-    host: Host, circuit: HostingCircuit, site: Site, cap_kw: float, without: Capacity
-) -> Capacity:
-    """The most PV that one site can take. Leaving the controls alone is a choice too."""
-    found = maximise(host, circuit, [site], np.array([cap_kw]), without.kva.real).figure
-    if found.kw < without.kw:
-        return without
-    return found if found.kw >= LEAST_KW else Capacity.nothing(1, found.stop)
+def each_alone(
+    host: Host, circuit: HostingCircuit, wanted: Iterable[tuple[Site, float, Capacity]]
+) -> Iterator[Capacity]:
+    """The most PV that each site can take, up to a cap, given its figure without control.
+
+    OpenDSS confirms each site while the next is optimised.
+    """
+
+    def started() -> Iterator[tuple[Generator[None, None, Attempt], Capacity]]:
+        for site, cap_kw, without in wanted:
+            work = _maximising(host, circuit, [site], np.array([cap_kw]), without.kva.real)
+            next(work)
+            yield work, without
+
+    for earlier, _ in pairwise(chain(started(), [None])):
+        assert earlier
+        found, without = _finished(earlier[0]).figure, earlier[1]
+        if found.kw < without.kw:
+            yield without  # Leaving the controls alone is a choice too.
+        else:
+            yield found if found.kw >= LEAST_KW else Capacity.nothing(1, found.stop)

@@ -89,12 +89,12 @@ def _without_control(
 def _with_control(
     host: Host, circuit: HostingCircuit, sharing: list[Site], without: Capacities, stages: Stages
 ) -> Capacities:
-    alone = {
-        site: controlled.alone(host, circuit, site, _cap_kw(host, site), without.alone[site])
-        if len(site.legs)
-        else without.alone[site]
-        for site in _counted(stages, "each bus with control", list(without.alone))
-    }
+    live = [site for site in without.alone if len(site.legs)]
+    wanted = ((site, _cap_kw(host, site), without.alone[site]) for site in live)
+    counted = _counted(stages, "each bus with control", live)
+    alone = without.alone | dict(
+        zip(counted, controlled.each_alone(host, circuit, wanted), strict=True)
+    )
     with stages(name := "export limits with control"):
         together = partial(controlled_limits.together, host, circuit, _within(stages, name))
         found = _shared(together, host, alone, sharing)

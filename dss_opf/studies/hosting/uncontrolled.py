@@ -141,9 +141,8 @@ class Trials:
             setpoints = problem.setpoints(kw + 0j, {})
             reading = self.circuit.run(setpoints)
             if judge(problem, setpoints, reading, None).passed:
-                found = Capacity.confirmed(
-                    self.circuit, problem.network, setpoints, reading, len(kw)
-                )
+                lines = self.circuit.script_lines(setpoints)
+                found = Capacity.confirmed(lines, problem.network, setpoints, reading, len(kw))
                 return replace(found, stop=stop)
             stop = UNCONFIRMED
         return Capacity.nothing(len(kw), self.already_broken or stop)
