@@ -36,7 +36,7 @@ def hosting(
     from dss_opf.report.hosting_files import FILES
 
     run(
-        lambda progress: api._hosting(feeder, study, out, restart, progress, options),
+        lambda progress: api.commands._hosting(feeder, study, out, restart, progress, options),
         FILES,
         out,
         as_json,

@@ -34,7 +34,7 @@ def series(
     from dss_opf.report.series_files import FILES
 
     run(
-        lambda progress: api._series(feeder, study, out, restart, progress, options),
+        lambda progress: api.commands._series(feeder, study, out, restart, progress, options),
         FILES,
         out,
         as_json,

@@ -84,7 +84,7 @@ def validate(
     from dss_opf.report.validation_report import FILES
 
     run(
-        lambda progress: api._validate(feeder, setpoints, study, out, progress, options),
+        lambda progress: api.commands._validate(feeder, setpoints, study, out, progress, options),
         FILES,
         out,
         as_json,

@@ -1,4 +1,4 @@
-"""The functions that users call, and the results that they get."""
+"""The function of each command."""
 
 from __future__ import annotations
 
@@ -8,78 +8,36 @@ from typing import Any
 
 import pandas as pd
 
+from dss_opf.api.results import (
+    HostingResult,
+    Overview,
+    Result,
+    ScheduleVerdict,
+    SeriesResult,
+    Verdict,
+)
 from dss_opf.pipeline.stages import Progress, Stages
 from dss_opf.problem.hosting_study import HostingStudy, asking_for_a_period
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
 from dss_opf.report import (
-    hosting_report,
-    inspection_report,
     schedule_report,
-    series_report,
-    solve_report,
-    validation_report,
 )
 from dss_opf.report.folder import OutputFolder
 from dss_opf.report.hosting_files import FindingFolder
 from dss_opf.report.lock import claimed
-from dss_opf.report.reportable import Reportable
 from dss_opf.report.series_files import PartFolder
 from dss_opf.studies.hosting.job import prepare_hosting_job
-from dss_opf.studies.hosting.outcome import HostingOutcome
 from dss_opf.studies.hosting.period import host_period
 from dss_opf.studies.hosting.study import host_study
 from dss_opf.studies.inputs import FeederLike, PathLike, read, read_for, study_for
-from dss_opf.studies.inspection import Inspection, inspect_feeder
-from dss_opf.studies.outcome import FORMAT, Outcome, versions
-from dss_opf.studies.review import Review
+from dss_opf.studies.inspection import inspect_feeder
 from dss_opf.studies.schedule.reading import is_schedule, made_with, read_schedule
-from dss_opf.studies.schedule.review import ScheduleReview, review_schedule
+from dss_opf.studies.schedule.review import review_schedule
 from dss_opf.studies.series.job import prepare_job
-from dss_opf.studies.series.outcome import SeriesOutcome
 from dss_opf.studies.series.run import run_series
 from dss_opf.studies.solve import solve_study
 from dss_opf.studies.validation import open_setpoints, validate_setpoints
-
-
-class Result(Reportable, Outcome):
-    """The result of `solve`."""
-
-    _report = solve_report
-
-
-class SeriesResult(Reportable, SeriesOutcome):
-    """The result of `series`."""
-
-    _report = series_report
-
-
-class Verdict(Reportable, Review):
-    """The result of `validate`."""
-
-    _report = validation_report
-
-
-class ScheduleVerdict(Reportable, ScheduleReview):
-    """The result of `validate` for a schedule."""
-
-    _report = schedule_report
-
-
-class Overview(Reportable, Inspection):
-    """What `dss-opf inspect` shows."""
-
-    _report = inspection_report
-
-    def summary(self) -> dict[str, Any]:
-        """The content of `summary.json`."""
-        return {"format": FORMAT, "command": "inspect", **super().summary(), "versions": versions()}
-
-
-class HostingResult(Reportable, HostingOutcome):
-    """The result of `hosting`."""
-
-    _report = hosting_report
 
 
 def solve(
