@@ -32,15 +32,22 @@ __all__ = [
 ]
 _HOMES = {
     "CoSimulation": "studies.series.cosimulation",
-    "Feeder": "network.feeder",
+    "Feeder": "studies.inputs",
     "Validation": "verify.verdict",
+    "compare": "api.comparison",
+    "from_opendss": "studies.inputs",
+    "from_script": "studies.inputs",
+    "load": "api.stored",
+    "read": "studies.inputs",
+    "relaxation_problem": "api.relaxation",
+    "sensitivities": "api.matrices",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("dss-opf")
-    if name not in __all__:
+    if name not in __all__ and name not in _HOMES:
         raise AttributeError(f"module 'dss_opf' has no attribute '{name}'")
     return getattr(import_module(f"dss_opf.{_HOMES.get(name, 'api')}"), name)
 
