@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Collection, Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -21,6 +22,14 @@ class InputError(ValueError):
         self.file = file
         self.line = line
         self.element = element
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Not through `__init__`, in which a subclass would build the message a second time.
+        return _with_message, (type(self), *self.args), vars(self)
+
+
+def _with_message(kind: type[InputError], *arguments: object) -> InputError:
+    return kind.__new__(kind, *arguments)
 
 
 class NoPowerFlow(ArithmeticError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from dss_opf.report import (
@@ -25,6 +26,12 @@ class Result(Reportable, Outcome):
     """The result of `solve`."""
 
     _report = solve_report
+
+    def _for_pickle(self) -> dict[str, Any]:
+        # Factorisations do not pickle, and only these two tables need the solver's matrices.
+        plan = replace(self._trial.plan, model=None, solution=None, optimum=None)
+        trial = replace(self._trial, plan=plan)
+        return {"_trial": trial, "binding": self.binding, "prices": self.prices}
 
 
 class SeriesResult(Reportable, SeriesOutcome):

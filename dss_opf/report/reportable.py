@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
+
+import pandas as pd
 
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.report.content import ReportText
@@ -15,7 +18,7 @@ from dss_opf.report.plots import Figure
 
 
 class Reportable:
-    """A result that prints, displays in a notebook, draws and writes itself.
+    """A result that prints, displays in a notebook, draws and writes itself, and pickles.
 
     `_report` is the module that has `report_text`, `figures` and `write` for its kind.
     """
@@ -53,6 +56,27 @@ class Reportable:
 
     def _repr_html_(self) -> str:
         return fragment(self._report_text())
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = self._for_pickle()
+        rest = vars(self).items()
+        return state | {k: v for k, v in rest if k not in state and not self._remakes(k, v)}
+
+    def _for_pickle(self) -> dict[str, Any]:
+        """What a pickle holds in place of some attributes."""
+        return {}
+
+    def _remakes(self, name: str, value: Any) -> bool:
+        """Whether a copy would make this very table itself: the user may have changed it."""
+        made = getattr(type(self), name, None)
+        if not isinstance(made, cached_property) or not isinstance(value, pd.DataFrame):
+            return False
+        return not value.attrs and value.equals(made.func(self))
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
 
 def _for_python(figure: Figure) -> Any:

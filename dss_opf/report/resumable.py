@@ -34,7 +34,7 @@ class ResumableFolder:
     ) -> None:
         if directory is None:
             directory = tempfile.mkdtemp(prefix="dss-opf-")
-            weakref.finalize(self, shutil.rmtree, directory, ignore_errors=True)
+            weakref.finalize(self, _remove, directory, os.getpid())
         self.folder, self._identity = OutputFolder(Path(directory).absolute()), identity
 
     def _resumes(self, defaults: Study, formats: range) -> bool:
@@ -86,6 +86,12 @@ class ResumableFolder:
         """Whether the parts are kept in this directory."""
         own = self.folder.path
         return directory.exists() and own.exists() and os.path.samefile(directory, own)
+
+
+def _remove(directory: str, owner_id: int) -> None:
+    # A forked process has a copy of the object, but the folder is still its parent's.
+    if os.getpid() == owner_id:
+        shutil.rmtree(directory, ignore_errors=True)
 
 
 def pack(arrays: Mapping[str, ndarray], facts: Any, script: str = "") -> bytes:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from dss_opf import text
 from dss_opf.problem.series import SeriesStudy
@@ -41,7 +43,34 @@ def _held_inputs(folder: OutputFolder, job: Job) -> list[str]:
     return held_inputs(folder, [*job.feeder.script.files, *tables], _AT_THE_END)
 
 
-class PartFolder(ResumableFolder):
+class FinishedParts(ABC):
+    """Reads a job's parts, wherever their files are."""
+
+    _finished: list[range]
+
+    @abstractmethod
+    def _read(self, name: str) -> bytes:
+        """The content of a file."""
+
+    def finished(self) -> list[range]:
+        """The steps of each part, in order."""
+        return sorted(self._finished, key=lambda steps: steps.start)
+
+    def get(self, steps: range) -> Part:
+        """A part, without its large tables."""
+        return Part(steps, *unpack(self._read(_names(steps)[-1])), {})
+
+    def table(self, name: str, steps: range) -> bytes:
+        """One of a part's large tables."""
+        return self._read(_names(steps)[NAMES.index(name)])
+
+    def files(self) -> Iterator[tuple[str, bytes]]:
+        """Every file, by its name in the folder."""
+        for name in (RUN, *(name for steps in self.finished() for name in _names(steps))):
+            yield name, self._read(name)
+
+
+class PartFolder(ResumableFolder, FinishedParts):
     """Keeps a job's parts."""
 
     def __init__(self, job: Job, directory: str | os.PathLike[str] | None, restart: bool) -> None:
@@ -62,10 +91,6 @@ class PartFolder(ResumableFolder):
         whole = sum(map(len, self._finished)) == job.steps
         self._begin(kept, [*inputs, *_AT_THE_END * whole])
 
-    def finished(self) -> list[range]:
-        """The steps of each part, in order."""
-        return sorted(self._finished, key=lambda steps: steps.start)
-
     def put(self, part: Part) -> None:
         """Write a part durably."""
         packed = pack(part.arrays, part.facts, part.script)
@@ -74,18 +99,19 @@ class PartFolder(ResumableFolder):
             self.folder.write_bytes(name, content, durable=True)
         self._finished.append(part.steps)
 
-    def get(self, steps: range) -> Part:
-        """A part, without its large tables."""
-        return Part(steps, *unpack(self._read(_names(steps)[-1])), {})
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The folder may be gone, or on another machine, when the copy is used.
+        return PartsInMemory, (self.finished(), dict(self.files()))
 
-    def table(self, name: str, steps: range) -> bytes:
-        """One of a part's large tables."""
-        return self._read(_names(steps)[NAMES.index(name)])
 
-    def files(self) -> Iterator[tuple[str, bytes]]:
-        """Every file, by its name in the folder."""
-        for name in (RUN, *(name for steps in self.finished() for name in _names(steps))):
-            yield name, self._read(name)
+class PartsInMemory(FinishedParts):
+    """The parts of a result that was copied, or sent to another process."""
+
+    def __init__(self, finished: list[range], contents: dict[str, bytes]) -> None:
+        self._finished, self._contents = finished, contents
+
+    def _read(self, name: str) -> bytes:
+        return self._contents[name]
 
 
 def _setpoints_csv(outcome: SeriesOutcome) -> Iterator[bytes]:
@@ -97,9 +123,9 @@ def _setpoints_csv(outcome: SeriesOutcome) -> Iterator[bytes]:
 def write(outcome: SeriesOutcome, directory: Path, report_html: bytes) -> Path:
     """Write all that a finished run has: beside its parts, or with a copy of them."""
     store, job = outcome._store, outcome._job
-    assert isinstance(store, PartFolder)
-    in_place = store.is_in(directory)
-    folder = store.folder if in_place else OutputFolder(directory)
+    assert isinstance(store, FinishedParts)
+    own = store.folder if isinstance(store, PartFolder) and store.is_in(directory) else None
+    folder, in_place = own or OutputFolder(directory), own is not None
     folder.check(() if in_place else FILES)
     encoding = job.feeder.script.encoding
     with folder.replacing([*_held_inputs(folder, job), *_FOLDERS * in_place]):

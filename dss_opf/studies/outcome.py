@@ -72,7 +72,8 @@ class Outcome(Standing):
     @cached_property
     def voltages(self) -> pd.DataFrame:
         """Every node's voltage to ground by our model, with OpenDSS's beside it."""
-        ours, network = self._trial.plan.solved[1].point.flow.node_v_pu, self.feeder.network
+        ours, network = self._trial.plan.v_pu, self.feeder.network
+        assert ours is not None
         table = tables.voltage_table(network, ours, self._trial.reading.v_pu)
         return table.assign(before_v_pu=np.abs(self._before.v_pu))
 
