@@ -1,55 +1,62 @@
 """Optimal power flow for OpenDSS feeders, confirmed by OpenDSS.
 
-The names here are the whole public interface. They load on first use, so that
-`dss-opf --help` does not wait for the numerical libraries.
+    result = dss_opf.solve("village", control="pv", vmax=1.05)  # or the path of a .dss file
+    print(result)
+    result.setpoints
+
+`solve` optimises one instant and `series` a period. `validate` judges anybody's setpoints,
+`hosting` finds how much more PV fits, and `inspect` shows what a feeder holds. `help` on each
+lists its options. The bundled models are village, ieee13, ieee37 and ieee123.
+
+The names in `__all__` are the whole public interface.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from dss_opf.errors import InputError
-
-if TYPE_CHECKING:
-    from dss_opf.api import HostingResult, Result, SeriesResult, hosting, series, solve, validate
-    from dss_opf.network.feeder import Feeder
-    from dss_opf.studies.inputs import read
-    from dss_opf.studies.series.cosimulation import CoSimulation
-    from dss_opf.verify.verdict import Validation
-
-__all__ = [
-    "CoSimulation",
-    "Feeder",
-    "HostingResult",
-    "InputError",
-    "Result",
-    "SeriesResult",
-    "Validation",
-    "hosting",
-    "read",
-    "series",
-    "solve",
-    "validate",
-]
+# Each name loads on first use, so that `dss-opf --help` does not wait for the numerical libraries.
+# `python -m tools.generate` makes `__init__.pyi` and the reference page from this, in this order.
 _HOMES = {
+    "solve": "api",
+    "series": "api",
+    "validate": "api",
+    "hosting": "api",
+    "inspect": "api",
     "CoSimulation": "studies.series.cosimulation",
-    "Feeder": "studies.inputs",
-    "Validation": "verify.verdict",
-    "compare": "api.comparison",
-    "from_opendss": "studies.inputs",
-    "from_script": "studies.inputs",
-    "load": "api.stored",
     "read": "studies.inputs",
-    "relaxation_problem": "api.relaxation",
+    "from_script": "studies.inputs",
+    "from_opendss": "studies.inputs",
+    "Feeder": "studies.inputs",
+    "load": "api.stored",
+    "compare": "api.comparison",
     "sensitivities": "api.matrices",
+    "relaxation_problem": "api.relaxation",
+    "Result": "api",
+    "SeriesResult": "api",
+    "Verdict": "api",
+    "ScheduleVerdict": "api",
+    "HostingResult": "api",
+    "Overview": "api",
+    "StepResult": "studies.series.cosimulation",
+    "Status": "verify.status",
+    "Validation": "verify.verdict",
+    "SeriesValidation": "studies.series.outcome",
+    "Violation": "problem.violation",
+    "Shortfall": "studies.outcome",
+    "Relaxation": "solvers.relaxation.result",
+    "PenaltyTrial": "solvers.relaxation.result",
+    "InputError": "errors",
 }
+_COMING = ("from_script", "from_opendss", "load", "compare", "sensitivities", "relaxation_problem")
+__all__ = [name for name in _HOMES if name not in _COMING]
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("dss-opf")
-    if name not in __all__ and name not in _HOMES:
+    if name not in _HOMES:
         raise AttributeError(f"module 'dss_opf' has no attribute '{name}'")
-    return getattr(import_module(f"dss_opf.{_HOMES.get(name, 'api')}"), name)
+    return getattr(import_module(f"dss_opf.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

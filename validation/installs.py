@@ -6,6 +6,7 @@ Run as `python -m validation.installs`. The git URL installs the last commit.
 from __future__ import annotations
 
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,6 +14,14 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+
+
+def check_types(python: Path, folder: Path) -> None:
+    """Raise unless mypy sees the keywords and the results' types in what this Python installed."""
+    program = shutil.copy(ROOT / "validation/typed_program.py", folder)
+    mypy = [sys.executable, "-m", "mypy", "--python-executable", python]
+    flags = ["--ignore-missing-imports", "--warn-unused-ignores"]
+    subprocess.run([*mypy, *flags, program], check=True, cwd=folder)
 
 
 def main() -> None:
@@ -36,6 +45,7 @@ def main() -> None:
                 raise SystemExit(
                     f"The {kind} install did not write a confirmed result and a report."
                 )
+            check_types(scripts / "python", folder)
             print(f"Installed from {kind}: the village is {summary['status']}, with a report.")
             subprocess.run([*pip, "uninstall", "--yes", "dss-opf"], check=True, cwd=folder)
 

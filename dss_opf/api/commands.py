@@ -18,11 +18,10 @@ from dss_opf.api.results import (
 )
 from dss_opf.pipeline.stages import Progress, Stages
 from dss_opf.problem.hosting_study import HostingStudy, asking_for_a_period
+from dss_opf.problem.keywords import keywords_of, validation_keywords, with_keywords
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
-from dss_opf.report import (
-    schedule_report,
-)
+from dss_opf.report import schedule_report
 from dss_opf.report.folder import OutputFolder
 from dss_opf.report.hosting_files import FindingFolder
 from dss_opf.report.lock import claimed
@@ -40,6 +39,7 @@ from dss_opf.studies.solve import solve_study
 from dss_opf.studies.validation import open_setpoints, validate_setpoints
 
 
+@with_keywords(keywords_of(Study, "solve"))
 def solve(
     feeder: FeederLike,
     *,
@@ -49,9 +49,8 @@ def solve(
 ) -> Result:
     """Find optimal setpoints, have OpenDSS confirm them, and bound their distance from the optimum.
 
-    `feeder` is a `Feeder`, the path of a script or the name of a bundled model. `options` have
-    the names of the command line's flags (`control`, `objective`, `vmin`, ...) and override the
-    TOML file `study`. `progress` is called with a stage's name, the work done and the total.
+    Limits that cannot be met raise nothing, so look at the result's `status` before its
+    `setpoints`. Bad input raises `InputError`.
     """
     settings, stages = study_for(Study, feeder, study, options), Stages(progress)
     with stages("import"):
@@ -59,6 +58,7 @@ def solve(
     return Result(**vars(solve_study(imported, settings, stages)))
 
 
+@with_keywords(keywords_of(SeriesStudy, "series"))
 def series(
     feeder: FeederLike,
     *,
@@ -70,9 +70,8 @@ def series(
 ) -> SeriesResult:
     """Optimise `steps` steps of length `step`, and have OpenDSS play and confirm each.
 
-    The arguments are those of `solve`, and `prices` and `profiles` may be DataFrames. With `out`,
-    steps are kept in that folder as they finish, the results are written there, and the same call
-    resumes a run that was interrupted, unless `restart` is true.
+    The circuit's LoadShapes are played, or `profiles` in their place. Batteries, limits on
+    operations and a demand charge tie the steps together, and are planned ahead.
     """
     with claimed(out):
         result = _series(feeder, study, out, restart, progress, options)
@@ -101,6 +100,7 @@ def _absolute(path: PathLike | None) -> Path | None:
     return None if path is None else Path(path).absolute()
 
 
+@with_keywords(validation_keywords())
 def validate(
     feeder: FeederLike,
     setpoints: PathLike | pd.DataFrame,
@@ -109,11 +109,11 @@ def validate(
     progress: Progress | None = None,
     **options: Any,
 ) -> Verdict | ScheduleVerdict:
-    """OpenDSS's verdict on anybody's setpoints: a DataFrame, a table's file or a `.dss` script.
+    """OpenDSS's verdict on anybody's setpoints, under the limits that the options give.
 
-    The limits come from `options` and `study`, as in `solve`. A table with a column `step`, or a
-    script that solves step after step, is a schedule. It takes the options of `series`, and its
-    verdict has the totals and tables of a series too.
+    A table has the columns of a result's `setpoints`: `element`, and any of `kw`, `kvar`,
+    `position` and `leg`. One with a column `step`, or a script that solves step after step, is a
+    schedule, and gets a `ScheduleVerdict`, which has the totals and tables of a series too.
     """
     return _validate(feeder, setpoints, study, None, progress, options)
 
@@ -141,6 +141,7 @@ def _validate(
     return ScheduleVerdict(**vars(replace(review, _study_file=_absolute(study))))
 
 
+@with_keywords(keywords_of(HostingStudy, "hosting"))
 def hosting(
     feeder: FeederLike,
     *,
@@ -153,8 +154,7 @@ def hosting(
     """How much more PV fits at each bus alone, and what all of them may export at once.
 
     `at` lists the buses; without it, all are studied. With `steps`, `step`, `profiles` or `period`
-    the figures hold through a period, and the result has `envelopes`. `out` and `restart` are as
-    in `series`, and the rest is as in `solve`.
+    the figures hold through a period, and the result has `envelopes`.
     """
     with claimed(out):
         result = _hosting(feeder, study, out, restart, progress, options)
@@ -183,5 +183,8 @@ def _hosting(
 
 
 def inspect(feeder: FeederLike) -> Overview:
-    """What a feeder holds, and how well our power flow agrees with OpenDSS's."""
+    """What a feeder holds, and how well our power flow agrees with OpenDSS's.
+
+    `feeder` is a `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
+    """
     return Overview(**vars(inspect_feeder(read(feeder))))

@@ -1,6 +1,7 @@
 """What release 0.1.0 offered by name, and the files that it stored."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -28,7 +29,13 @@ def objective(folder):
 
 def test_every_name_flag_key_file_and_column_remains():
     released = json.loads((HERE / "interface.json").read_text("utf-8"))
-    assert set(released) - set(interface()) == set()
+    # It took `**options`. They are keywords now, and its `summary.json` names each.
+    option = re.compile(r"(\w+): summary.json .options.(\w+)")
+    keywords = {"{}({})".format(*each.groups()) for each in map(option.fullmatch, released) if each}
+    assert {"solve(vmin)", "series(steps)", "hosting(at)", "validate(gap)"} <= keywords
+    keywords |= {each.replace("series(", "CoSimulation(") for each in keywords}
+    named = {name for name in released if not name.endswith("(options)")}
+    assert (named | keywords) - set(interface()) == set()
 
 
 @pytest.mark.parametrize("name", ["setpoints.csv", "setpoints.dss"])

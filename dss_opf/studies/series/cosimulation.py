@@ -11,6 +11,7 @@ import pandas as pd
 
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.pipeline.plan import Plan
+from dss_opf.problem.keywords import keywords_of, with_keywords
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.setpoint_table import read_setpoints
 from dss_opf.problem.study_file import load_study
@@ -24,7 +25,16 @@ from dss_opf.verify.verdict import Validation
 
 @dataclass(frozen=True, eq=False)
 class StepResult:
-    """The state that OpenDSS reached in one step, and its verdict."""
+    """The state that OpenDSS reached in one step, and its verdict.
+
+    Attributes:
+        step: The number of the step, from 1.
+        validation: OpenDSS's verdict on it, with its losses and its range of voltages.
+        setpoints: What was played, in the columns of `CoSimulation.plan`.
+        voltages: Every node's voltage to ground. `opendss_v_pu` is what a meter would read.
+        stored_kwh: By battery, the energy at the step's end.
+        positions: By tap changer and capacitor, where it stood.
+    """
 
     step: int
     validation: Validation
@@ -41,9 +51,11 @@ class CoSimulation:
     Use it in a `with` block, or call `close`.
     """
 
+    @with_keywords(keywords_of(SeriesStudy, "series", unused="workers scheduler"))
     def __init__(
         self, feeder: FeederLike, *, study: PathLike | None = None, **options: Any
     ) -> None:
+        """Load the feeder, and stand before step 1."""
         settings = study_for(SeriesStudy, feeder, study, options)
         self._runner = Runner(prepare_job(read_for(feeder, settings), settings))
         self._state = first_state(self._runner.job)

@@ -1,0 +1,1 @@
+"""What writes the files that follow from the source."""
