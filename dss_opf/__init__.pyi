@@ -117,55 +117,38 @@ def solve(
         feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
         study: A TOML file of options. A bundled model has its own, which this replaces.
         progress: Called with a stage's name, the work done, and the total (0 if unknown).
-        control (str | Sequence[str] | Set[str]): Any of pv, capacitors, taps, storage,
-            generators, loads, in a list or with commas; or none. Default: ('pv', 'capacitors',
-            'taps').
+        control (str | Sequence[str] | Set[str]): Any of pv, capacitors, taps, storage, generators, loads, in a list or with commas; or none. Default: ('pv', 'capacitors', 'taps').
         min_power_factor (float): The lowest power factor of an inverter or generator.
-        min_load_share (float, a fraction): The share of its power that a controlled load keeps.
-            Default: 0.5.
+        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.5.
         fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
-        local_controls (str): frozen or live: whether the feeder's own controls keep acting on
-            devices that we do not set. Default: 'frozen'.
+        local_controls (str): frozen or live: whether the feeder's own controls keep acting on devices that we do not set. Default: 'frozen'.
         vmin (float, per unit): The lowest voltage. Default: 0.95.
         vmax (float, per unit): The highest voltage. Default: 1.05.
-        limits_at (str): service: across each load and generator. all: at every bus too.
-            Default: 'service'.
+        limits_at (str): service: across each load and generator. all: at every bus too. Default: 'service'.
         ratings (str): Limit currents: off, normal or emergency. Default: 'off'.
-        max_loading (float, a fraction): The share of its rating that a branch may carry.
-            Default: 1.0.
-        max_unbalance (float, a fraction): The largest negative over positive sequence voltage,
-            such as 0.02.
+        max_loading (float, a fraction): The share of its rating that a branch may carry. Default: 1.0.
+        max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
-        tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken,
-            and get this much worse.
+        tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
-        hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the
-            snapshot: hour 9 is point 9 of an hourly shape.
+        hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the snapshot: hour 9 is point 9 of an hourly shape.
         mode (str): daily or yearly: the shapes that `hour` reads, if it has both.
-        objective (str): losses (with curtailed PV), import, peak (the highest import), cost or
-            tracking. Default: 'losses'.
+        objective (str): losses (with curtailed PV), import, peak (the highest import), cost or tracking. Default: 'losses'.
         price (float): For cost: the price of a kWh at the source. Default: 1.0.
         export_price (float): For cost: what an exported kWh earns. Without it, the price.
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
         target_kw (float): For tracking: the real power wanted at the source.
         target_kvar (float): For tracking: the reactive power wanted at the source.
-        method (str): auto (a local optimum and a lower bound), local, or the semidefinite
-            relaxations bfm and bim. Default: 'auto'.
-        gap (float, a fraction): The proved distance from the optimum that counts as optimal.
-            Default: 0.001.
+        method (str): auto (a local optimum and a lower bound), local, or the semidefinite relaxations bfm and bim. Default: 'auto'.
+        gap (float, a fraction): The proved distance from the optimum that counts as optimal. Default: 0.001.
         recovery (str): penalty or post: how delta currents are recovered. Default: 'penalty'.
         penalty (float): The weight of the penalty on delta currents.
         polish (bool): Refine the relaxation's point with the exact solver. Default: True.
         rho_cap (bool): Cap the delta currents in the relaxation. Default: True.
         solver (str): The conic solver: auto, clarabel, mosek or scs. Default: 'auto'.
-        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's
-            tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables
-            override earlier. Each is a dict with any of: exclude, kw, kvar, kva,
-            min_power_factor, cost, per_leg, positions, gang.
-        buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's
-            tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each
-            is a dict with any of: vmin, vmax.
+        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
 
     Accepted, so that one set of options serves every function, but of no effect here: format,
     decimal, dates.
@@ -247,91 +230,61 @@ def series(
     Args:
         feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
         study: A TOML file of options. A bundled model has its own, which this replaces.
-        out: A folder. Steps are kept there as they finish and the results are written there, so
-            the same call resumes a run that was interrupted.
+        out: A folder. Steps are kept there as they finish and the results are written there, so the same call resumes a run that was interrupted.
         restart: Discard the unfinished run in `out`, and begin again.
         progress: Called with a stage's name, the work done, and the total (0 if unknown).
-        control (str | Sequence[str] | Set[str]): Any of pv, capacitors, taps, storage,
-            generators, loads, in a list or with commas; or none. Default: ('pv', 'capacitors',
-            'taps', 'storage').
+        control (str | Sequence[str] | Set[str]): Any of pv, capacitors, taps, storage, generators, loads, in a list or with commas; or none. Default: ('pv', 'capacitors', 'taps', 'storage').
         steps (int): How many steps. Default: as long as the circuit's shapes last.
-        step (str | timedelta): The length of a step, such as 15min or 1h. Default: the shapes'
-            own.
-        prices (str | PathLike[str] | DataFrame | Series): The price of energy at the source, by
-            step, hour or timestamp: a CSV file or a workbook, such as a market's download.
+        step (str | timedelta): The length of a step, such as 15min or 1h. Default: the shapes' own.
+        prices (str | PathLike[str] | DataFrame | Series): The price of energy at the source, by step, hour or timestamp: a CSV file or a workbook, such as a market's download.
         price_column (str | int): The column of prices, where a table has several.
         price_zone (str | int): The zone or node, where a table has prices for several.
-        price_unit (str): kWh or MWh: what a price is for, where a table does not say. Default:
-            kWh.
-        profiles (str | PathLike[str] | DataFrame | Series): Multipliers to play in place of the
-            circuit's shapes, in columns named like load.*, pvsystem.roof1 or loadshape.sun.
-        profile_columns (Mapping[str, str] | str | Sequence[str]): Read a column as if it had
-            this name, as in GHI=pvsystem.*.
-        timestamps (str): start or end: where in its interval a table's time stands. Default: as
-            its header says, or else start.
-        timezone (str | tzinfo): The feeder's clock, such as Europe/Berlin. Times with a UTC
-            offset are put on it, and others are taken to be on it.
-        start (str | date): When the first step begins, in tables with timestamps, such as
-            2024-06-01T00:00 or 2024-06-01T00:00+02:00. Default: their first row.
-        repeat_tables (bool): Begin the prices and profiles again where they end. Default:
-            False.
-        horizon (int): Plan batteries and operations this many steps ahead. Default: the whole
-            study, or two days of a long one.
+        price_unit (str): kWh or MWh: what a price is for, where a table does not say. Default: kWh.
+        profiles (str | PathLike[str] | DataFrame | Series): Multipliers to play in place of the circuit's shapes, in columns named like load.*, pvsystem.roof1 or loadshape.sun.
+        profile_columns (Mapping[str, str] | str | Sequence[str]): Read a column as if it had this name, as in GHI=pvsystem.*.
+        timestamps (str): start or end: where in its interval a table's time stands. Default: as its header says, or else start.
+        timezone (str | tzinfo): The feeder's clock, such as Europe/Berlin. Times with a UTC offset are put on it, and others are taken to be on it.
+        start (str | date): When the first step begins, in tables with timestamps, such as 2024-06-01T00:00 or 2024-06-01T00:00+02:00. Default: their first row.
+        repeat_tables (bool): Begin the prices and profiles again where they end. Default: False.
+        horizon (int): Plan batteries and operations this many steps ahead. Default: the whole study, or two days of a long one.
         advance (int): Keep this many steps of each plan. Default: half the horizon.
         workers (int): Run independent steps in this many processes. Default: 1.
         scheduler (str): Run them on this Dask scheduler's workers instead.
         demand_charge (float): For cost: the charge for each kW of each month's highest import.
-        battery_end (str): no-emptier, same or free: a battery's energy at the end of each plan,
-            against that at the study's start. Default: 'no-emptier'.
-        count_battery_losses (bool): For losses: count what the batteries themselves lose, too.
-            Default: False.
-        tap_cost (float): Add this to the objective for each position that a tap moves. Default:
-            0.0.
+        battery_end (str): no-emptier, same or free: a battery's energy at the end of each plan, against that at the study's start. Default: 'no-emptier'.
+        count_battery_losses (bool): For losses: count what the batteries themselves lose, too. Default: False.
+        tap_cost (float): Add this to the objective for each position that a tap moves. Default: 0.0.
         max_tap_operations (int): The most positions that a tap may move in a day.
-        capacitor_cost (float): Add this to the objective for each position that a capacitor
-            moves. Default: 0.0.
+        capacitor_cost (float): Add this to the objective for each position that a capacitor moves. Default: 0.0.
         max_capacitor_operations (int): The most positions that a capacitor may move in a day.
         min_power_factor (float): The lowest power factor of an inverter or generator.
-        min_load_share (float, a fraction): The share of its power that a controlled load keeps.
-            Default: 0.5.
+        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.5.
         fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
-        local_controls (str): frozen or live: whether the feeder's own controls keep acting on
-            devices that we do not set. Default: 'frozen'.
+        local_controls (str): frozen or live: whether the feeder's own controls keep acting on devices that we do not set. Default: 'frozen'.
         vmin (float, per unit): The lowest voltage. Default: 0.95.
         vmax (float, per unit): The highest voltage. Default: 1.05.
-        limits_at (str): service: across each load and generator. all: at every bus too.
-            Default: 'service'.
+        limits_at (str): service: across each load and generator. all: at every bus too. Default: 'service'.
         ratings (str): Limit currents: off, normal or emergency. Default: 'off'.
-        max_loading (float, a fraction): The share of its rating that a branch may carry.
-            Default: 1.0.
-        max_unbalance (float, a fraction): The largest negative over positive sequence voltage,
-            such as 0.02.
+        max_loading (float, a fraction): The share of its rating that a branch may carry. Default: 1.0.
+        max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
-        tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken,
-            and get this much worse.
+        tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): The hour on OpenDSS's clock at which step 1 begins. Default: 0.
         mode (str): daily or yearly: which LoadShapes to play. Default: those it has.
-        objective (str): losses (with curtailed PV), import, peak (the highest import), cost or
-            tracking. Default: 'losses'.
+        objective (str): losses (with curtailed PV), import, peak (the highest import), cost or tracking. Default: 'losses'.
         price (float): For cost: the price of a kWh at the source. Default: 1.0.
         export_price (float): For cost: what an exported kWh earns. Without it, the price.
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
         target_kw (float): For tracking: the real power wanted at the source.
         target_kvar (float): For tracking: the reactive power wanted at the source.
         method (str): auto (a local optimum and a lower bound), or local. Default: 'auto'.
-        gap (float, a fraction): The proved distance from the optimum that counts as optimal.
-            Default: 0.001.
+        gap (float, a fraction): The proved distance from the optimum that counts as optimal. Default: 0.001.
         decimal (str): point or comma: the decimal mark, where a table leaves doubt.
         dates (str): day-first or month-first, where a table leaves doubt.
-        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's
-            tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables
-            override earlier. Each is a dict with any of: exclude, kw, kvar, kva,
-            min_power_factor, cost, per_leg, positions, gang.
-        buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's
-            tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each
-            is a dict with any of: vmin, vmax.
+        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
 
     Accepted, so that one set of options serves every function, but of no effect here: format,
     recovery, penalty, polish, rho_cap, solver.
@@ -416,32 +369,22 @@ def validate(
         study: A TOML file of options. A bundled model has its own, which this replaces.
         progress: Called with a stage's name, the work done, and the total (0 if unknown).
         min_power_factor (float): The lowest power factor of an inverter or generator.
-        min_load_share (float, a fraction): The share of its power that a controlled load keeps.
-            Default: 0.0.
+        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.0.
         fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
-        local_controls (str): frozen or live: whether the feeder's own controls keep acting on
-            devices that we do not set. Default: 'frozen'.
+        local_controls (str): frozen or live: whether the feeder's own controls keep acting on devices that we do not set. Default: 'frozen'.
         vmin (float, per unit): The lowest voltage. Default: 0.95.
         vmax (float, per unit): The highest voltage. Default: 1.05.
-        limits_at (str): service: across each load and generator. all: at every bus too.
-            Default: 'service'.
+        limits_at (str): service: across each load and generator. all: at every bus too. Default: 'service'.
         ratings (str): Limit currents: off, normal or emergency. Default: 'off'.
-        max_loading (float, a fraction): The share of its rating that a branch may carry.
-            Default: 1.0.
-        max_unbalance (float, a fraction): The largest negative over positive sequence voltage,
-            such as 0.02.
+        max_loading (float, a fraction): The share of its rating that a branch may carry. Default: 1.0.
+        max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
-        tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken,
-            and get this much worse.
+        tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
-        hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the
-            snapshot: hour 9 is point 9 of an hourly shape. For a schedule: The hour on
-            OpenDSS's clock at which step 1 begins. Default: 0.
-        mode (str): daily or yearly: the shapes that `hour` reads, if it has both. For a
-            schedule: daily or yearly: which LoadShapes to play. Default: those it has.
-        objective (str): losses (with curtailed PV), import, peak (the highest import), cost or
-            tracking. Default: 'losses'.
+        hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the snapshot: hour 9 is point 9 of an hourly shape. For a schedule: The hour on OpenDSS's clock at which step 1 begins. Default: 0.
+        mode (str): daily or yearly: the shapes that `hour` reads, if it has both. For a schedule: daily or yearly: which LoadShapes to play. Default: those it has.
+        objective (str): losses (with curtailed PV), import, peak (the highest import), cost or tracking. Default: 'losses'.
         price (float): For cost: the price of a kWh at the source. Default: 1.0.
         export_price (float): For cost: what an exported kWh earns. Without it, the price.
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
@@ -449,54 +392,27 @@ def validate(
         target_kvar (float): For tracking: the reactive power wanted at the source.
         decimal (str): point or comma: the decimal mark, where a table leaves doubt.
         dates (str): day-first or month-first, where a table leaves doubt.
-        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's
-            tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables
-            override earlier. Each is a dict with any of: exclude, kw, kvar, kva,
-            min_power_factor, cost, per_leg, positions, gang.
-        buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's
-            tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each
-            is a dict with any of: vmin, vmax.
-        steps (int): For a schedule: How many steps. Default: as long as the circuit's shapes
-            last.
-        step (str | timedelta): For a schedule: The length of a step, such as 15min or 1h.
-            Default: the shapes' own.
-        prices (str | PathLike[str] | DataFrame | Series): For a schedule: The price of energy
-            at the source, by step, hour or timestamp: a CSV file or a workbook, such as a
-            market's download.
-        price_column (str | int): For a schedule: The column of prices, where a table has
-            several.
-        price_zone (str | int): For a schedule: The zone or node, where a table has prices for
-            several.
-        price_unit (str): For a schedule: kWh or MWh: what a price is for, where a table does
-            not say. Default: kWh.
-        profiles (str | PathLike[str] | DataFrame | Series): For a schedule: Multipliers to play
-            in place of the circuit's shapes, in columns named like load.*, pvsystem.roof1 or
-            loadshape.sun.
-        profile_columns (Mapping[str, str] | str | Sequence[str]): For a schedule: Read a column
-            as if it had this name, as in GHI=pvsystem.*.
-        timestamps (str): For a schedule: start or end: where in its interval a table's time
-            stands. Default: as its header says, or else start.
-        timezone (str | tzinfo): For a schedule: The feeder's clock, such as Europe/Berlin.
-            Times with a UTC offset are put on it, and others are taken to be on it.
-        start (str | date): For a schedule: When the first step begins, in tables with
-            timestamps, such as 2024-06-01T00:00 or 2024-06-01T00:00+02:00. Default: their first
-            row.
-        repeat_tables (bool): For a schedule: Begin the prices and profiles again where they
-            end. Default: False.
-        demand_charge (float): For a schedule: For cost: the charge for each kW of each month's
-            highest import.
-        battery_end (str): For a schedule: no-emptier, same or free: a battery's energy at the
-            end of each plan, against that at the study's start. Default: 'no-emptier'.
-        count_battery_losses (bool): For a schedule: For losses: count what the batteries
-            themselves lose, too. Default: False.
-        tap_cost (float): For a schedule: Add this to the objective for each position that a tap
-            moves. Default: 0.0.
-        max_tap_operations (int): For a schedule: The most positions that a tap may move in a
-            day.
-        capacitor_cost (float): For a schedule: Add this to the objective for each position that
-            a capacitor moves. Default: 0.0.
-        max_capacitor_operations (int): For a schedule: The most positions that a capacitor may
-            move in a day.
+        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
+        steps (int): For a schedule: How many steps. Default: as long as the circuit's shapes last.
+        step (str | timedelta): For a schedule: The length of a step, such as 15min or 1h. Default: the shapes' own.
+        prices (str | PathLike[str] | DataFrame | Series): For a schedule: The price of energy at the source, by step, hour or timestamp: a CSV file or a workbook, such as a market's download.
+        price_column (str | int): For a schedule: The column of prices, where a table has several.
+        price_zone (str | int): For a schedule: The zone or node, where a table has prices for several.
+        price_unit (str): For a schedule: kWh or MWh: what a price is for, where a table does not say. Default: kWh.
+        profiles (str | PathLike[str] | DataFrame | Series): For a schedule: Multipliers to play in place of the circuit's shapes, in columns named like load.*, pvsystem.roof1 or loadshape.sun.
+        profile_columns (Mapping[str, str] | str | Sequence[str]): For a schedule: Read a column as if it had this name, as in GHI=pvsystem.*.
+        timestamps (str): For a schedule: start or end: where in its interval a table's time stands. Default: as its header says, or else start.
+        timezone (str | tzinfo): For a schedule: The feeder's clock, such as Europe/Berlin. Times with a UTC offset are put on it, and others are taken to be on it.
+        start (str | date): For a schedule: When the first step begins, in tables with timestamps, such as 2024-06-01T00:00 or 2024-06-01T00:00+02:00. Default: their first row.
+        repeat_tables (bool): For a schedule: Begin the prices and profiles again where they end. Default: False.
+        demand_charge (float): For a schedule: For cost: the charge for each kW of each month's highest import.
+        battery_end (str): For a schedule: no-emptier, same or free: a battery's energy at the end of each plan, against that at the study's start. Default: 'no-emptier'.
+        count_battery_losses (bool): For a schedule: For losses: count what the batteries themselves lose, too. Default: False.
+        tap_cost (float): For a schedule: Add this to the objective for each position that a tap moves. Default: 0.0.
+        max_tap_operations (int): For a schedule: The most positions that a tap may move in a day.
+        capacitor_cost (float): For a schedule: Add this to the objective for each position that a capacitor moves. Default: 0.0.
+        max_capacitor_operations (int): For a schedule: The most positions that a capacitor may move in a day.
 
     Accepted, so that one set of options serves every function, but of no effect here: control,
     format, method, gap, recovery, penalty, polish, rho_cap, solver, horizon, advance, workers,
@@ -571,72 +487,46 @@ def hosting(
     Args:
         feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
         study: A TOML file of options. A bundled model has its own, which this replaces.
-        out: A folder. Steps are kept there as they finish and the results are written there, so
-            the same call resumes a run that was interrupted.
+        out: A folder. Steps are kept there as they finish and the results are written there, so the same call resumes a run that was interrupted.
         restart: Discard the unfinished run in `out`, and begin again.
         progress: Called with a stage's name, the work done, and the total (0 if unknown).
-        control (str | Sequence[str] | Set[str]): What may move besides the new inverter's kvar.
-            Any of pv, capacitors, taps, storage, generators, loads, in a list or with commas;
-            or none. none leaves out the figures with control. Default: ('pv', 'capacitors',
-            'taps').
-        at (str | int | Sequence[str | int] | Set[str | int]): The buses, in a list or with
-            commas; * and ? are patterns, and 675.2 is one phase. Default: all.
-        new_power_factor (float): With control, the new inverter's lowest power factor. Default:
-            0.9.
+        control (str | Sequence[str] | Set[str]): What may move besides the new inverter's kvar. Any of pv, capacitors, taps, storage, generators, loads, in a list or with commas; or none. none leaves out the figures with control. Default: ('pv', 'capacitors', 'taps').
+        at (str | int | Sequence[str | int] | Set[str | int]): The buses, in a list or with commas; * and ? are patterns, and 675.2 is one phase. Default: all.
+        new_power_factor (float): With control, the new inverter's lowest power factor. Default: 0.9.
         max_kw (float): The largest system tried. Default: 2000 A on each phase.
-        sharing (str): Export limits are proportional to what fits at each bus alone, or equal.
-            Default: 'proportional'.
-        period (bool): Study a period in place of an instant, and add operating envelopes.
-            `steps`, `step` and `profiles` imply it. Default: False.
+        sharing (str): Export limits are proportional to what fits at each bus alone, or equal. Default: 'proportional'.
+        period (bool): Study a period in place of an instant, and add operating envelopes. `steps`, `step` and `profiles` imply it. Default: False.
         steps (int): How many steps. Default: as long as the circuit's shapes last.
-        step (str | timedelta): The length of a step, such as 15min or 1h. Default: the shapes'
-            own.
-        profiles (str | PathLike[str] | DataFrame | Series): Multipliers to play in place of the
-            circuit's shapes, in columns named like load.*, pvsystem.roof1 or loadshape.sun.
-        profile_columns (Mapping[str, str] | str | Sequence[str]): Read a column as if it had
-            this name, as in GHI=pvsystem.*.
-        timestamps (str): start or end: where in its interval a table's time stands. Default: as
-            its header says, or else start.
-        timezone (str | tzinfo): The feeder's clock, such as Europe/Berlin. Times with a UTC
-            offset are put on it, and others are taken to be on it.
-        start (str | date): When the first step begins, in tables with timestamps, such as
-            2024-06-01T00:00 or 2024-06-01T00:00+02:00. Default: their first row.
-        repeat_tables (bool): Begin the prices and profiles again where they end. Default:
-            False.
+        step (str | timedelta): The length of a step, such as 15min or 1h. Default: the shapes' own.
+        profiles (str | PathLike[str] | DataFrame | Series): Multipliers to play in place of the circuit's shapes, in columns named like load.*, pvsystem.roof1 or loadshape.sun.
+        profile_columns (Mapping[str, str] | str | Sequence[str]): Read a column as if it had this name, as in GHI=pvsystem.*.
+        timestamps (str): start or end: where in its interval a table's time stands. Default: as its header says, or else start.
+        timezone (str | tzinfo): The feeder's clock, such as Europe/Berlin. Times with a UTC offset are put on it, and others are taken to be on it.
+        start (str | date): When the first step begins, in tables with timestamps, such as 2024-06-01T00:00 or 2024-06-01T00:00+02:00. Default: their first row.
+        repeat_tables (bool): Begin the prices and profiles again where they end. Default: False.
         workers (int): Run independent steps in this many processes. Default: 1.
         scheduler (str): Run them on this Dask scheduler's workers instead.
         min_power_factor (float): The lowest power factor of an inverter or generator.
-        min_load_share (float, a fraction): The share of its power that a controlled load keeps.
-            Default: 0.5.
+        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.5.
         fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
         local_controls (str): frozen only. Default: 'frozen'.
         vmin (float, per unit): The lowest voltage. Default: 0.95.
         vmax (float, per unit): The highest voltage. Default: 1.05.
-        limits_at (str): service: across each load and generator. all: at every bus too.
-            Default: 'service'.
+        limits_at (str): service: across each load and generator. all: at every bus too. Default: 'service'.
         ratings (str): Limit currents: off, normal or emergency. Default: 'off'.
-        max_loading (float, a fraction): The share of its rating that a branch may carry.
-            Default: 1.0.
-        max_unbalance (float, a fraction): The largest negative over positive sequence voltage,
-            such as 0.02.
+        max_loading (float, a fraction): The share of its rating that a branch may carry. Default: 1.0.
+        max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
-        tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken,
-            and get this much worse.
+        tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
-        hour (float): The hour on OpenDSS's clock: the instant, or when a period's step 1
-            begins.
+        hour (float): The hour on OpenDSS's clock: the instant, or when a period's step 1 begins.
         mode (str): daily or yearly: the shapes that `hour` or a period reads, if it has both.
         method (str): auto or local only. Default: 'auto'.
         decimal (str): point or comma: the decimal mark, where a table leaves doubt.
         dates (str): day-first or month-first, where a table leaves doubt.
-        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's
-            tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables
-            override earlier. Each is a dict with any of: exclude, kw, kvar, kva,
-            min_power_factor, cost, per_leg, positions, gang.
-        buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's
-            tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each
-            is a dict with any of: vmin, vmax.
+        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
 
     Accepted, so that one set of options serves every function, but of no effect here: format,
     objective, price, export_price, curtailment_cost, target_kw, target_kvar, gap, recovery,
@@ -648,6 +538,67 @@ class CoSimulation(_CoSimulation):
 
     OpenDSS keeps the clock, the stored energy and its own controls from one step to the next.
     Use it in a `with` block, or call `close`.
+
+    It begins with the feeder loaded, and no step played.
+
+    An option that is left out, or None, has the study file's value, or else its default.
+
+    Args:
+        feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
+        study: A TOML file of options. A bundled model has its own, which this replaces.
+        control (str | Sequence[str] | Set[str]): Any of pv, capacitors, taps, storage, generators, loads, in a list or with commas; or none. Default: ('pv', 'capacitors', 'taps', 'storage').
+        steps (int): How many steps. Default: as long as the circuit's shapes last.
+        step (str | timedelta): The length of a step, such as 15min or 1h. Default: the shapes' own.
+        prices (str | PathLike[str] | DataFrame | Series): The price of energy at the source, by step, hour or timestamp: a CSV file or a workbook, such as a market's download.
+        price_column (str | int): The column of prices, where a table has several.
+        price_zone (str | int): The zone or node, where a table has prices for several.
+        price_unit (str): kWh or MWh: what a price is for, where a table does not say. Default: kWh.
+        profiles (str | PathLike[str] | DataFrame | Series): Multipliers to play in place of the circuit's shapes, in columns named like load.*, pvsystem.roof1 or loadshape.sun.
+        profile_columns (Mapping[str, str] | str | Sequence[str]): Read a column as if it had this name, as in GHI=pvsystem.*.
+        timestamps (str): start or end: where in its interval a table's time stands. Default: as its header says, or else start.
+        timezone (str | tzinfo): The feeder's clock, such as Europe/Berlin. Times with a UTC offset are put on it, and others are taken to be on it.
+        start (str | date): When the first step begins, in tables with timestamps, such as 2024-06-01T00:00 or 2024-06-01T00:00+02:00. Default: their first row.
+        repeat_tables (bool): Begin the prices and profiles again where they end. Default: False.
+        horizon (int): Plan batteries and operations this many steps ahead. Default: the whole study, or two days of a long one.
+        advance (int): Keep this many steps of each plan. Default: half the horizon.
+        demand_charge (float): For cost: the charge for each kW of each month's highest import.
+        battery_end (str): no-emptier, same or free: a battery's energy at the end of each plan, against that at the study's start. Default: 'no-emptier'.
+        count_battery_losses (bool): For losses: count what the batteries themselves lose, too. Default: False.
+        tap_cost (float): Add this to the objective for each position that a tap moves. Default: 0.0.
+        max_tap_operations (int): The most positions that a tap may move in a day.
+        capacitor_cost (float): Add this to the objective for each position that a capacitor moves. Default: 0.0.
+        max_capacitor_operations (int): The most positions that a capacitor may move in a day.
+        min_power_factor (float): The lowest power factor of an inverter or generator.
+        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.5.
+        fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
+        local_controls (str): frozen or live: whether the feeder's own controls keep acting on devices that we do not set. Default: 'frozen'.
+        vmin (float, per unit): The lowest voltage. Default: 0.95.
+        vmax (float, per unit): The highest voltage. Default: 1.05.
+        limits_at (str): service: across each load and generator. all: at every bus too. Default: 'service'.
+        ratings (str): Limit currents: off, normal or emergency. Default: 'off'.
+        max_loading (float, a fraction): The share of its rating that a branch may carry. Default: 1.0.
+        max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
+        max_export_kw (float): The most that the source may take back.
+        max_import_kw (float): The most that the source may deliver.
+        tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
+        source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
+        hour (float): The hour on OpenDSS's clock at which step 1 begins. Default: 0.
+        mode (str): daily or yearly: which LoadShapes to play. Default: those it has.
+        objective (str): losses (with curtailed PV), import, peak (the highest import), cost or tracking. Default: 'losses'.
+        price (float): For cost: the price of a kWh at the source. Default: 1.0.
+        export_price (float): For cost: what an exported kWh earns. Without it, the price.
+        curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
+        target_kw (float): For tracking: the real power wanted at the source.
+        target_kvar (float): For tracking: the reactive power wanted at the source.
+        method (str): auto (a local optimum and a lower bound), or local. Default: 'auto'.
+        gap (float, a fraction): The proved distance from the optimum that counts as optimal. Default: 0.001.
+        decimal (str): point or comma: the decimal mark, where a table leaves doubt.
+        dates (str): day-first or month-first, where a table leaves doubt.
+        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
+
+    Accepted, so that one set of options serves every function, but of no effect here: workers,
+    scheduler, format, recovery, penalty, polish, rho_cap, solver.
     """
 
     def __init__(
@@ -713,94 +664,4 @@ class CoSimulation(_CoSimulation):
         polish: bool | None = True,
         rho_cap: bool | None = True,
         solver: Literal['auto', 'clarabel', 'mosek', 'scs'] | str | None = 'auto',
-    ) -> None:
-        """Load the feeder, and stand before step 1.
-
-        An option that is left out, or None, has the study file's value, or else its default.
-
-        Args:
-            feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
-            study: A TOML file of options. A bundled model has its own, which this replaces.
-            control (str | Sequence[str] | Set[str]): Any of pv, capacitors, taps, storage,
-                generators, loads, in a list or with commas; or none. Default: ('pv', 'capacitors',
-                'taps', 'storage').
-            steps (int): How many steps. Default: as long as the circuit's shapes last.
-            step (str | timedelta): The length of a step, such as 15min or 1h. Default: the shapes'
-                own.
-            prices (str | PathLike[str] | DataFrame | Series): The price of energy at the source, by
-                step, hour or timestamp: a CSV file or a workbook, such as a market's download.
-            price_column (str | int): The column of prices, where a table has several.
-            price_zone (str | int): The zone or node, where a table has prices for several.
-            price_unit (str): kWh or MWh: what a price is for, where a table does not say. Default:
-                kWh.
-            profiles (str | PathLike[str] | DataFrame | Series): Multipliers to play in place of the
-                circuit's shapes, in columns named like load.*, pvsystem.roof1 or loadshape.sun.
-            profile_columns (Mapping[str, str] | str | Sequence[str]): Read a column as if it had
-                this name, as in GHI=pvsystem.*.
-            timestamps (str): start or end: where in its interval a table's time stands. Default: as
-                its header says, or else start.
-            timezone (str | tzinfo): The feeder's clock, such as Europe/Berlin. Times with a UTC
-                offset are put on it, and others are taken to be on it.
-            start (str | date): When the first step begins, in tables with timestamps, such as
-                2024-06-01T00:00 or 2024-06-01T00:00+02:00. Default: their first row.
-            repeat_tables (bool): Begin the prices and profiles again where they end. Default:
-                False.
-            horizon (int): Plan batteries and operations this many steps ahead. Default: the whole
-                study, or two days of a long one.
-            advance (int): Keep this many steps of each plan. Default: half the horizon.
-            demand_charge (float): For cost: the charge for each kW of each month's highest import.
-            battery_end (str): no-emptier, same or free: a battery's energy at the end of each plan,
-                against that at the study's start. Default: 'no-emptier'.
-            count_battery_losses (bool): For losses: count what the batteries themselves lose, too.
-                Default: False.
-            tap_cost (float): Add this to the objective for each position that a tap moves. Default:
-                0.0.
-            max_tap_operations (int): The most positions that a tap may move in a day.
-            capacitor_cost (float): Add this to the objective for each position that a capacitor
-                moves. Default: 0.0.
-            max_capacitor_operations (int): The most positions that a capacitor may move in a day.
-            min_power_factor (float): The lowest power factor of an inverter or generator.
-            min_load_share (float, a fraction): The share of its power that a controlled load keeps.
-                Default: 0.5.
-            fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
-            local_controls (str): frozen or live: whether the feeder's own controls keep acting on
-                devices that we do not set. Default: 'frozen'.
-            vmin (float, per unit): The lowest voltage. Default: 0.95.
-            vmax (float, per unit): The highest voltage. Default: 1.05.
-            limits_at (str): service: across each load and generator. all: at every bus too.
-                Default: 'service'.
-            ratings (str): Limit currents: off, normal or emergency. Default: 'off'.
-            max_loading (float, a fraction): The share of its rating that a branch may carry.
-                Default: 1.0.
-            max_unbalance (float, a fraction): The largest negative over positive sequence voltage,
-                such as 0.02.
-            max_export_kw (float): The most that the source may take back.
-            max_import_kw (float): The most that the source may deliver.
-            tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken,
-                and get this much worse.
-            source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
-            hour (float): The hour on OpenDSS's clock at which step 1 begins. Default: 0.
-            mode (str): daily or yearly: which LoadShapes to play. Default: those it has.
-            objective (str): losses (with curtailed PV), import, peak (the highest import), cost or
-                tracking. Default: 'losses'.
-            price (float): For cost: the price of a kWh at the source. Default: 1.0.
-            export_price (float): For cost: what an exported kWh earns. Without it, the price.
-            curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
-            target_kw (float): For tracking: the real power wanted at the source.
-            target_kvar (float): For tracking: the reactive power wanted at the source.
-            method (str): auto (a local optimum and a lower bound), or local. Default: 'auto'.
-            gap (float, a fraction): The proved distance from the optimum that counts as optimal.
-                Default: 0.001.
-            decimal (str): point or comma: the decimal mark, where a table leaves doubt.
-            dates (str): day-first or month-first, where a table leaves doubt.
-            elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's
-                tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables
-                override earlier. Each is a dict with any of: exclude, kw, kvar, kva,
-                min_power_factor, cost, per_leg, positions, gang.
-            buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's
-                tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each
-                is a dict with any of: vmin, vmax.
-
-        Accepted, so that one set of options serves every function, but of no effect here: workers,
-        scheduler, format, recovery, penalty, polish, rho_cap, solver.
-        """
+    ) -> None: ...

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import inspect
+import re
 import textwrap
 from collections import defaultdict
 from typing import Any
 
 import dss_opf
 from dss_opf.problem.keyword_types import classes_in
-from tools.public import parameters
+from tools.public import docstring, parameters
 
 HEADER = "# Written by `python -m tools.generate`. Change the source, and run that again."
 
@@ -25,10 +26,10 @@ def stub() -> str:
             continue
         classes.update(classes_in([*function.__annotations__.values()]))
         if function is value:
-            defined.append(_definition(function))
+            defined.append(f"{_definition(function)}\n{_indented(_docstring(function))}")
         else:
             exported.append(f"from {value.__module__} import {name} as _{name}")
-            body = _indented(f"{_docstring(value)}\n\n{_definition(function)}")
+            body = _indented(f"{_docstring(value, function)}\n\n{_definition(function)} ...")
             defined.append(f"class {name}(_{name}):\n{body}")
     names = "".join(f"    {name!r},\n" for name in dss_opf.__all__)
     parts = [f"{HEADER}\n{_docstring(dss_opf)}", _imports(classes), "\n".join(sorted(exported))]
@@ -47,11 +48,13 @@ def _imports(classes: set[type]) -> str:
 def _definition(function: Any) -> str:
     listed = _indented("".join(f"{each},\n" for each in parameters(function, typed=True)))
     returned = inspect.signature(function).return_annotation
-    return f"def {function.__name__}(\n{listed}) -> {returned}:\n{_indented(_docstring(function))}"
+    return f"def {function.__name__}(\n{listed}) -> {returned}:"
 
 
-def _docstring(value: Any) -> str:
-    return '"""' + inspect.cleandoc(value.__doc__).replace("\\", "\\\\") + '\n"""'
+def _docstring(*values: Any) -> str:
+    # Pyright shows only the first line of an argument's help.
+    text = re.sub(r"\n {8}", " ", "\n\n".join(map(docstring, values)))
+    return '"""' + text.replace("\\", "\\\\") + '\n"""'
 
 
 def _indented(text: str) -> str:

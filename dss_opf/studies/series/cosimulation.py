@@ -55,7 +55,7 @@ class CoSimulation:
     def __init__(
         self, feeder: FeederLike, *, study: PathLike | None = None, **options: Any
     ) -> None:
-        """Load the feeder, and stand before step 1."""
+        """It begins with the feeder loaded, and no step played."""
         settings = study_for(SeriesStudy, feeder, study, options)
         self._runner = Runner(prepare_job(read_for(feeder, settings), settings))
         self._state = first_state(self._runner.job)
