@@ -6,7 +6,7 @@ import math
 from contextlib import closing
 
 from dss_opf.network.feeder import Feeder
-from dss_opf.pipeline.plan import Plan
+from dss_opf.pipeline.plan import Plan, Trial
 from dss_opf.pipeline.snapshot import Snapshot, judge_before
 from dss_opf.pipeline.stages import Stages
 from dss_opf.problem.problem_notes import problem_notes
@@ -22,12 +22,18 @@ from dss_opf.verify.status import standing
 def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
     """Optimise, bound and validate."""
     with closing(Snapshot(feeder, study, stages)) as snapshot:
-        trial, problem, before = snapshot.solve(), snapshot.problem, snapshot.before
-        plan, validation = trial.plan, trial.validation
-        if plan.solution is None:
-            raise no_power_flow(feeder)
-        met = validation.passed or (plan.optimum or plan.solution).point.feasible
-        shortfall = None if met else explain(snapshot, trial)
+        return outcome_of(snapshot, snapshot.solve())
+
+
+def outcome_of(snapshot: Snapshot, trial: Trial) -> Outcome:
+    """A trial's standing, and what more there is to say of it. The snapshot is still open."""
+    feeder, study, stages = snapshot.feeder, snapshot.study, snapshot.stages
+    problem, before = snapshot.problem, snapshot.before
+    plan, validation = trial.plan, trial.validation
+    if plan.solution is None:
+        raise no_power_flow(feeder)
+    met = validation.passed or (plan.optimum or plan.solution).point.feasible
+    shortfall = None if met else explain(snapshot, trial)
 
     failure = "OpenDSS did not confirm the setpoints." if met else _unmet(plan, not trial.faults)
     figures = standing(

@@ -13,7 +13,8 @@ from dss_opf.solvers.relaxation.program import ConicProgram, ConicSolution
 from dss_opf.solvers.relaxation.recovery import Recovered, recover
 from dss_opf.solvers.relaxation.result import PenaltyTrial, Relaxation
 
-# λ₂/λ₁ up to which a block has rank one, by how closely each solver converges.
+# λ₂/λ₁ up to which a block has rank one, by how closely each solver converges. A solver that we
+# do not know gets the widest.
 RANK_ONE = {"clarabel": 1e-7, "mosek": 1e-6, "scs": 1e-5}
 # The power mismatch of an exact point, over the feeder's size, may be this many times that. Both
 # come from the same error but are scaled differently, so one digit is allowed between them.
@@ -46,20 +47,20 @@ class _Run:
 
     def __init__(self, program: ConicProgram, solver: str, post: bool) -> None:
         self.program, self.solver, self.post = program, solver, post
+        self.rank_one = RANK_ONE.get(solver, max(RANK_ONE.values()))
         self.size_kva = program.layout.problem.limits.size_kva
         self.trials: list[PenaltyTrial] = []
         self.near: ConicSolution | None = None
 
     def _once(self, penalty: float) -> _Recovery:
-        answer = self.program.solve(self.solver, penalty, self.near)
+        return self.recovered(self.program.solve(self.solver, penalty, self.near))
+
+    def recovered(self, answer: ConicSolution) -> _Recovery:
+        """Recover a solution's point, and put it on record."""
         found = recover(self.program.layout, answer.x, answer.kva, post=self.post)
-        rank, mismatch_kw, tolerance = (
-            found.rank.value,
-            found.mismatch_kw.value,
-            RANK_ONE[self.solver],
-        )
+        rank, mismatch_kw, tolerance = found.rank.value, found.mismatch_kw.value, self.rank_one
         self.trials.append(
-            PenaltyTrial(penalty, answer.cost, rank, found.delta_rank.value, mismatch_kw)
+            PenaltyTrial(answer.penalty, answer.cost, rank, found.delta_rank.value, mismatch_kw)
         )
         self.near = answer
         exact = rank <= tolerance and mismatch_kw <= MISMATCH * tolerance * self.size_kva
@@ -69,7 +70,7 @@ class _Run:
         """Solve for one λ, again and again while tangents and anchors still move."""
         attempt = self._once(penalty)
         for done in range(1, MAX_ROUNDS):
-            hopeless = done > 1 and attempt.recovered.rank.value > 1000 * RANK_ONE[self.solver]
+            hopeless = done > 1 and attempt.recovered.rank.value > 1000 * self.rank_one
             if hopeless or attempt.answer.drift_kw <= SETTLED * self.size_kva:
                 break
             try:
@@ -116,6 +117,28 @@ class _Run:
                 break
         return best
 
+    def result(self, found: _Recovery, notes: list[str]) -> Relaxation:
+        """The algorithm's output, with the point `found`."""
+        if not found.exact:
+            rank, mismatch = found.recovered.rank, found.recovered.mismatch_kw
+            notes = [
+                *notes,
+                f"The relaxation is not exact: the largest eigenvalue ratio is {rank.value:.1e}, "
+                f"on the branch from {rank.where}, and the power mismatch is {mismatch.value:.2g} "
+                f"kW, at bus {mismatch.where}.",
+            ]
+        return Relaxation.of(
+            self.program.layout,
+            found.answer,
+            found.recovered,
+            recovery="post" if self.post else "penalty",
+            rho_cap=self.program.rho_cap,
+            solver=self.solver,
+            exact=found.exact,
+            trials=tuple(self.trials),
+            notes=tuple(notes),
+        )
+
 
 def relax(
     problem: Problem,
@@ -133,14 +156,21 @@ def relax(
     """
     if problem.integers:
         raise ValueError("set the taps and capacitors first, with Problem.at")
+    program = ConicProgram(Layout(problem, model), rho_cap=rho_cap)
+    return run_algorithm(program, recovery, penalty, solver)
+
+
+def run_algorithm(
+    program: ConicProgram, recovery: str, penalty: float | None, wanted: str
+) -> Relaxation:
+    """Run either algorithm with the solver `wanted`. The variables keep the point it chooses."""
     post = recovery == "post"
     if post and penalty:
         raise InputError(
             "--recovery post (Algorithm 1) has no penalty. Leave out --penalty, or use "
             "--recovery penalty."
         )
-    solver, notes = choose_solver(wanted := solver)
-    program = ConicProgram(Layout(problem, model), rho_cap=rho_cap)
+    solver, notes = choose_solver(wanted)
     run = _Run(program, solver, post)
     searched = not post and penalty is None and program.layout.deltas
     try:
@@ -148,35 +178,27 @@ def relax(
     except Unlicensed:
         if wanted != "auto":
             raise
-        again = relax(
-            problem,
-            model=model,
-            recovery=recovery,
-            penalty=penalty,
-            rho_cap=rho_cap,
-            solver="clarabel",
-        )
+        again = run_algorithm(program, recovery, penalty, "clarabel")
         return replace(again, notes=(FELL_BACK, *again.notes))
+    program.keep(found.answer)
     if len(program.bent):
         notes.append(
             "Voltage-dependent loads were relaxed to the convex hull of their curves, then held "
             "to the tangent at the last solution and solved again."
         )
-    if not found.exact:
-        rank, mismatch = found.recovered.rank, found.recovered.mismatch_kw
-        notes.append(
-            f"The relaxation is not exact: the largest eigenvalue ratio is {rank.value:.1e}, on "
-            f"the branch from {rank.where}, and the power mismatch is {mismatch.value:.2g} kW, at "
-            f"bus {mismatch.where}."
-        )
-    return Relaxation.of(
-        program.layout,
-        found.answer,
-        found.recovered,
-        recovery=recovery,
-        rho_cap=rho_cap,
-        solver=solver,
-        exact=found.exact,
-        trials=tuple(run.trials),
-        notes=tuple(notes),
+    return run.result(found, notes)
+
+
+def recover_once(
+    program: ConicProgram, answer: ConicSolution, recovery: str, solver: str
+) -> Relaxation:
+    """Either algorithm's output from one solution, which somebody else has found."""
+    run = _Run(program, solver, recovery == "post")
+    found = run.recovered(answer)
+    unsettled = answer.drift_kw > SETTLED * run.size_kva
+    note = (
+        "A single conic solve leaves voltage-dependent loads anywhere in the convex hull of their "
+        "curves, and charges for the current in lossless branches. The relaxation's own `solve` "
+        "repeats it until both settle."
     )
+    return run.result(found, [note] if unsettled else [])

@@ -100,7 +100,7 @@ def run(problem: Any, solver: str) -> None:
                 solver=solver.upper(),
                 canon_backend=cp.SCIPY_CANON_BACKEND,
                 warm_start=solver == "scs",
-                **deepcopy(SETTINGS[solver]),
+                **deepcopy(SETTINGS.get(solver, {})),
             )
     except Exception as error:
         # CVXPY lets MOSEK's own errors through.
@@ -109,6 +109,13 @@ def run(problem: Any, solver: str) -> None:
         if not isinstance(error, cp.SolverError) and type(error).__module__ != "mosek":
             raise
         raise RelaxationFailed(f"The conic solver ({solver}) stopped without a point.") from error
+    check_status(problem, solver)
+
+
+def check_status(problem: Any, solver: str) -> None:
+    """Raise `RelaxationFailed` unless a solved CVXPY problem has a point."""
+    import cvxpy as cp
+
     if problem.status not in cp.settings.SOLUTION_PRESENT:
         raise RelaxationFailed(
             f"The conic solver ({solver}) reports the relaxation as "

@@ -6,10 +6,10 @@ phase, the columns are phases, and an entry is NaN where a bus lacks one.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -17,23 +17,89 @@ from numpy import ndarray
 from dss_opf.solvers.relaxation.layout import Layout
 from dss_opf.solvers.relaxation.links import touched
 from dss_opf.solvers.relaxation.recovery import Recovered
+from dss_opf.solvers.relaxation.rows import PSDBlock
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# The bus or buses of one matrix, the labels of its rows and of its columns, and its entries.
-Piece = tuple[tuple[str, ...], Sequence, Sequence, ndarray]
+
+class Labelled(NamedTuple):
+    """Some voltages or currents: their phases, and their map from a block's coordinates."""
+
+    labels: list
+    map: ndarray
 
 
-def _table(pieces: list[Piece], *names: str) -> DataFrame:
+class BusMatrix(NamedTuple):
+    """One matrix, `rows` times `columns`ᴴ, and the bus or buses that it belongs to."""
+
+    buses: tuple[str, ...]
+    block: PSDBlock
+    rows: Labelled
+    columns: Labelled
+
+
+def _buses(layout: Layout, station: int, shown: ndarray | bool = True) -> Iterator[tuple]:
+    """Each of a station's buses: its name, its nodes' numbers and their places."""
+    network, nodes = layout.problem.network, layout.tree.stations[station].nodes
+    bus = np.where(shown, network.nodes.bus[nodes], -1)
+    for each in sorted(set(bus) - {-1}):
+        places = np.flatnonzero(bus == each)
+        yield network.buses.name[each], network.nodes.number[nodes[places]].tolist(), places
+
+
+def network_pieces(layout: Layout) -> dict[str, list[BusMatrix]]:
+    """v, S, ℓ, and the blocks of W that the tree determines."""
+    found: dict[str, list[BusMatrix]] = {"v": [], "W": [], "S": [], "ell": []}
+    for index, view in layout.views.items():
+        own, parent = layout.reduced[index], layout.tree.stations[index].parent
+        block, ends = view.block, list(_buses(layout, index))
+        above = list(_buses(layout, parent, touched(own.a))) if parent else []
+        sent = own.above @ view.v_above + own.h @ view.j
+        for far, numbers, to in ends:
+            v = Labelled(numbers, view.v[to])
+            found["v"].append(BusMatrix((far,), block, v, v))
+            found["W"].append(BusMatrix((far, far), block, v, v))
+            for near, phases, at in above:
+                v_near, current = Labelled(phases, view.v_above[at]), Labelled(phases, sent[at])
+                found["W"].append(BusMatrix((near, far), block, v_near, v))
+                found["W"].append(BusMatrix((far, near), block, v, v_near))
+                found["S"].append(BusMatrix((near, far), block, v_near, current))
+                found["ell"].append(BusMatrix((near, far), block, current, current))
+    return found
+
+
+def delta_pieces(layout: Layout, rebuilt: Recovered | None = None) -> dict[str, list[BusMatrix]]:
+    """X and ρ. The current of pair `1.2` flows from node 1 to node 2.
+
+    Those of a `rebuilt` point have one coordinate, which is 1.
+    """
+    found: dict[str, list[BusMatrix]] = {"X": [], "rho": []}
+    for station, part in layout.deltas.items():
+        ports, v, current = layout.delta_ports(station), part.v, part.current
+        if rebuilt is not None:
+            v, current = rebuilt.v_pu[station][:, None], rebuilt.port_current[ports, None]
+        across = np.array([layout.ports.across[port] for port in ports])
+        for bus, numbers, at in _buses(layout, station, touched(across)):
+            here = across[:, at].any(axis=1)
+            ends = across[here][:, at]
+            pairs = [f"{numbers[row.argmax()]}.{numbers[row.argmin()]}" for row in ends]
+            delta = Labelled(pairs, current[here])
+            found["X"].append(BusMatrix((bus,), part.block, Labelled(numbers, v[at]), delta))
+            found["rho"].append(BusMatrix((bus,), part.block, delta, delta))
+    return found
+
+
+def _table(pieces: list[BusMatrix], blocks: Iterable[ndarray], names: tuple[str, ...]) -> DataFrame:
     import pandas as pd
 
-    columns = sorted({label for _, _, labels, _ in pieces for label in labels})
-    index = [(*key, row) for key, rows, _, _ in pieces for row in rows]
+    columns = sorted({label for piece in pieces for label in piece.columns.labels})
+    index = [(*piece.buses, row) for piece in pieces for row in piece.rows.labels]
     values, start = np.full((len(index), len(columns)), np.nan, complex), 0
-    for _, rows, labels, matrix in pieces:
-        values[start : start + len(rows), [columns.index(label) for label in labels]] = matrix
-        start += len(rows)
+    for (_, _, left, right), block in zip(pieces, blocks, strict=True):
+        places = [columns.index(label) for label in right.labels]
+        values[start : start + len(left.labels), places] = left.map @ block @ right.map.conj().T
+        start += len(left.labels)
     return pd.DataFrame(values, pd.MultiIndex.from_tuples(index, names=names), columns).sort_index()
 
 
@@ -45,76 +111,33 @@ class Matrices:
     x: ndarray
     rebuilt: Recovered | None
 
-    def _buses(self, station: int, shown: ndarray | bool = True) -> Iterator[tuple]:
-        """Each of a station's buses: its name, its nodes' numbers and their places."""
-        network, nodes = self.layout.problem.network, self.layout.tree.stations[station].nodes
-        bus = np.where(shown, network.nodes.bus[nodes], -1)
-        for each in sorted(set(bus) - {-1}):
-            places = np.flatnonzero(bus == each)
-            yield network.buses.name[each], network.nodes.number[nodes[places]].tolist(), places
-
-    def _branches(self) -> Iterator[tuple]:
-        """Each branch between two buses: its block, both ends' voltages and its sending current."""
-        for index, view in self.layout.views.items():
-            own, parent = self.layout.reduced[index], self.layout.tree.stations[index].parent
-            if parent:
-                block, sent = view.block.read(self.x), own.above @ view.v_above + own.h @ view.j
-                for near, rows, at in self._buses(parent, touched(own.a)):
-                    for far, columns, to in self._buses(index):
-                        ends = view.v_above[at], view.v[to]
-                        yield near, far, rows, columns, block, *ends, sent[at]
-
     @cached_property
-    def _squares(self) -> list[Piece]:
-        pieces: list[Piece] = []
-        for index, view in self.layout.views.items():
-            v = view.v @ view.block.read(self.x) @ view.v.conj().T
-            pieces += [((bus,), ns, ns, v[np.ix_(at, at)]) for bus, ns, at in self._buses(index)]
-        return pieces
+    def _network(self) -> dict[str, list[BusMatrix]]:
+        return network_pieces(self.layout)
+
+    def _read(self, pieces: list[BusMatrix], *names: str) -> DataFrame:
+        return _table(pieces, (piece.block.read(self.x) for piece in pieces), names)
 
     @cached_property
     def v(self) -> DataFrame:
         """v, by bus."""
-        return _table(self._squares, "bus", "phase")
+        return self._read(self._network["v"], "bus", "phase")
 
     @cached_property
     def w(self) -> DataFrame:
-        """The blocks of W that the tree determines."""
-        pieces: list[Piece] = [(bus * 2, ns, ns, v) for bus, ns, _, v in self._squares]
-        for near, far, rows, columns, block, v_near, v_far, _ in self._branches():
-            w = v_near @ block @ v_far.conj().T
-            pieces += [((near, far), rows, columns, w), ((far, near), columns, rows, w.conj().T)]
-        return _table(pieces, "bus", "other_bus", "phase")
+        """W, by pair of buses."""
+        return self._read(self._network["W"], "bus", "other_bus", "phase")
 
     @cached_property
     def flows(self) -> tuple[DataFrame, DataFrame]:
         """S and ℓ, by branch."""
-        powers: list[Piece] = []
-        squares: list[Piece] = []
-        for near, far, rows, _, block, v_near, _, sent in self._branches():
-            powers.append(((near, far), rows, rows, v_near @ block @ sent.conj().T))
-            squares.append(((near, far), rows, rows, sent @ block @ sent.conj().T))
         names = "from_bus", "to_bus", "phase"
-        return _table(powers, *names), _table(squares, *names)
+        return self._read(self._network["S"], *names), self._read(self._network["ell"], *names)
 
     @cached_property
     def deltas(self) -> tuple[DataFrame, DataFrame]:
-        """X and ρ, by bus. The current of pair `1.2` flows from node 1 to node 2."""
-        layout = self.layout
-        powers: list[Piece] = []
-        squares: list[Piece] = []
-        for station, part in layout.deltas.items():
-            ports = layout.delta_ports(station)
-            v, current, block = part.v, part.current, part.block.read(self.x)
-            if self.rebuilt is not None:
-                v, current = self.rebuilt.v_pu[station], self.rebuilt.port_current[ports]
-                v, current, block = v[:, None], current[:, None], np.ones((1, 1))
-            across = np.array([layout.ports.across[port] for port in ports])
-            for bus, numbers, at in self._buses(station, touched(across)):
-                here = across[:, at].any(axis=1)
-                ends = across[here][:, at]
-                pairs = [f"{numbers[row.argmax()]}.{numbers[row.argmin()]}" for row in ends]
-                back = block @ current[here].conj().T
-                powers.append(((bus,), numbers, pairs, v[at] @ back))
-                squares.append(((bus,), pairs, pairs, current[here] @ back))
-        return _table(powers, "bus", "phase"), _table(squares, "bus", "pair")
+        """X and ρ, by bus."""
+        found = delta_pieces(self.layout, self.rebuilt)
+        blocks = [np.ones((1, 1)) if self.rebuilt else p.block.read(self.x) for p in found["X"]]
+        powers = _table(found["X"], blocks, ("bus", "phase"))
+        return powers, _table(found["rho"], blocks, ("bus", "pair"))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +24,8 @@ COST_SCALE = 30.0
 # A limit that the controls cannot bring further than this past its bound, as at a stiff source
 # set to the upper limit, would only rob the program of its interior.
 SETTLED = 1e-7
+# The names of the variables that a user's expressions are made of.
+BLOCKS, SETPOINTS = "relaxation_blocks", "relaxation_setpoints"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,7 @@ class ConicSolution:
     drift_kw: float  # how far the load curves and the anchors that it was solved with are off
     multipliers: ndarray
     port_prices: ndarray
+    solution: Any  # CVXPY's own
 
 
 class ConicProgram:
@@ -44,17 +49,19 @@ class ConicProgram:
         import cvxpy as cp
 
         self.layout, self.equations = layout, build_equations(layout)
-        self.anchors = Anchors(layout)
+        self.anchors, self.rho_cap = Anchors(layout), rho_cap
         objective, demand = layout.problem.objective, layout.demand
         # The objective's worth of 1 kW, so that λ means the same whatever the prices.
         slopes = np.abs(objective.units.slope).max(initial=0)
         self.kw_worth = max(objective.losses, abs(objective.source.slope[0, 0])) or slopes or 1.0
+        # The same of one unit of the program's own objective.
+        self.unit = self.kw_worth * layout.base_kva / COST_SCALE
         self.bent = np.flatnonzero(demand.spread)
 
-        self.x = cp.Variable(layout.width)
+        self.x = cp.Variable(layout.width, name=BLOCKS)
         # A spare entry, held at zero, keeps the variable from being empty.
-        self.setpoints = cp.Variable(2 * len(layout.problem.units) + 1)
-        self.penalty = cp.Parameter(nonneg=True)
+        self.setpoints = cp.Variable(2 * len(layout.problem.units) + 1, name=SETPOINTS)
+        self.penalty = cp.Parameter(nonneg=True, name="penalty")
         self.pull = cp.Parameter(len(self.anchors.columns))
         self.curve = [cp.Parameter(len(self.bent)) for _ in range(3)]
         nominal_pu = layout.problem.limits.voltage.nominal_pu[layout.ports.row]
@@ -67,12 +74,43 @@ class ConicProgram:
         constraints += [self.balance, *self.limits]
         if rho_cap and layout.deltas:
             constraints.append(self._cap())
-        self.problem = cp.Problem(cp.Minimize(COST_SCALE * self._cost()), constraints)
+        cost = self._cost()
+        self.problem = cp.Problem(cp.Minimize(COST_SCALE * self._penalised(cost)), constraints)
+        slopes = sum((t.slope * t.centre).sum() for t in (objective.source, objective.units))
+        # Both in the objective's unit: the cost without any penalty, and what a user added to it.
+        self.objective = layout.base_kva * cost + (objective.constant - slopes)
+        self.extra_cost: Any = None
+
+    def extended(self, constraints: Sequence[Any], extra_cost: Any = None) -> ConicProgram:
+        """The program with more constraints, and a further cost. It shares the variables."""
+        import cvxpy as cp
+
+        other, goal = copy(self), self.problem.objective
+        if extra_cost is not None:
+            goal = goal + cp.Minimize(extra_cost / self.unit)
+            other.objective = self.objective + extra_cost
+            earlier = self.extra_cost
+            other.extra_cost = extra_cost if earlier is None else earlier + extra_cost
+        other.problem = cp.Problem(goal, [*self.problem.constraints, *constraints])
+        return other
+
+    def unscaled(self) -> Any:
+        """The CVXPY problem in the objective's unit, in which solvers may lose a few digits."""
+        import cvxpy as cp
+
+        penalties = COST_SCALE * self.unit * self._penalised(0.0)
+        return cp.Problem(cp.Minimize(self.objective + penalties), self.problem.constraints)
 
     def solve(
         self, solver: str, penalty: float, near: ConicSolution | None = None
     ) -> ConicSolution:
-        """Solve for one λ. With `near`, load curves are their tangents there, not their hulls."""
+        """Solve for one λ."""
+        self.pose(penalty, near)
+        conic.run(self.problem, solver)
+        return self.read(self.problem, solver, self.unit)
+
+    def pose(self, penalty: float, near: ConicSolution | None = None) -> None:
+        """Set the parameters. With `near`, load curves are their tangents there, not hulls."""
         layout, demand = self.layout, self.layout.demand
         offset, slope, spread = demand.offset, demand.slope, demand.spread
         if near is not None:
@@ -83,27 +121,60 @@ class ConicProgram:
         if self.pull.size:
             self.pull.value = self.anchors.pull(None if near is None else near.x)
         self.penalty.value = penalty
-        conic.run(self.problem, solver)
 
+    def read(self, solved: Any, solver: str, unit: float) -> ConicSolution:
+        """The solution of a CVXPY problem, one unit of whose objective is worth `unit`.
+
+        With a `unit` of 0 it has no multipliers.
+        """
+        layout = self.layout
         x = np.array(self.x.value)
         kva = np.array(self.setpoints.value[:-1] * layout.base_kva).view(complex)
         if not (np.isfinite(x).all() and np.isfinite(kva).all()):
             raise conic.RelaxationFailed(f"The conic solver ({solver}) stopped without a point.")
-        worth = self.kw_worth / COST_SCALE
-        multipliers = np.zeros(len(self.limit_gain))
-        for constraint in self.limits:
-            multipliers[self.limit_rows] = np.maximum(constraint.dual_value, 0)
-        multipliers *= self.limit_gain * worth * layout.base_kva
-        prices = np.array(self.balance.dual_value * worth).view(complex)
-        w = self.w @ x
-        at_zero, rise = demand.tangent(w)
-        astray = (at_zero - offset + (rise - slope) * w[:, None]).ravel()[self.bent]
-        drift_kw = max(np.abs(astray).max(initial=0), spread.max())
-        if self.pull.size:
-            drift_kw = max(drift_kw, self.pull.value @ x[self.anchors.columns] * layout.base_kva)
+        multipliers, prices = np.zeros(len(self.limit_gain)), np.zeros(self.balance.size)
+        if unit and self.balance.dual_value is not None:
+            for constraint in self.limits:
+                multipliers[self.limit_rows] = np.maximum(constraint.dual_value, 0)
+            multipliers *= self.limit_gain * unit
+            prices = np.array(self.balance.dual_value * unit / layout.base_kva)
+        cost = self.cost(x, kva) + (0.0 if self.extra_cost is None else self.extra_cost.value)
         return ConicSolution(
-            x, kva, float(penalty), self.cost(x, kva), drift_kw, multipliers, prices
+            x,
+            kva,
+            self.penalty_in(solved),
+            float(cost),
+            self._drift_kw(x),
+            multipliers,
+            prices.view(complex),
+            solved.solution,
         )
+
+    def penalty_in(self, solved: Any) -> float:
+        """The λ of a CVXPY problem. A user's own objective may have none."""
+        has = any(each is self.penalty for each in solved.objective.parameters())
+        return float(self.penalty.value) if has else 0.0
+
+    def keep(self, answer: ConicSolution) -> None:
+        """Leave an earlier solution in the variables, and its duals in the objective's unit."""
+        solution = copy(answer.solution)
+        solution.dual_vars = {
+            key: None if dual is None else self.unit * np.asarray(dual)
+            for key, dual in (solution.dual_vars or {}).items()
+        }
+        self.problem.unpack(solution)
+
+    def _drift_kw(self, x: ndarray) -> float:
+        base, drift_kw = self.layout.base_kva, 0.0
+        if len(self.bent):
+            offset, slope, spread = (base * parameter.value for parameter in self.curve)
+            w = self.w @ x
+            at_zero, rise = (each.ravel()[self.bent] for each in self.layout.demand.tangent(w))
+            astray = at_zero - offset + (rise - slope) * w[self.bent // 2]
+            drift_kw = max(np.abs(astray).max(), spread.max())
+        if self.pull.size:
+            drift_kw = max(drift_kw, self.pull.value @ x[self.anchors.columns] * base)
+        return drift_kw
 
     def cost(self, x: ndarray, kva: ndarray) -> float:
         """The objective, without any penalty."""
@@ -224,7 +295,10 @@ class ConicProgram:
             cost -= objective.source.below * cp.neg(source[0])
         if len(self.layout.problem.units):
             cost += terms(objective.units, self.setpoints[:-1])
-        cost = cost / self.kw_worth + self.penalty * (rows.rho.sum(axis=0) @ self.x)
+        return cost
+
+    def _penalised(self, cost: Any) -> Any:
+        cost = cost / self.kw_worth + self.penalty * (self.equations.rho.sum(axis=0) @ self.x)
         if self.pull.size:
             cost += self.pull @ self.x[self.anchors.columns]
         return cost

@@ -59,18 +59,50 @@ def _coordinates(part: BlockPart, x: ndarray, v: ndarray) -> ndarray:
     return np.append(first, rest)
 
 
-def _port_voltages(layout: Layout, current: ndarray) -> ndarray:
-    """The voltages that the whole network gives the ports when they draw `current`."""
+def _station_currents(layout: Layout, current: ndarray) -> list[ndarray]:
+    """Each station's J when the ports draw `current`."""
     ports, stations = layout.ports, layout.tree.stations
     j = [np.zeros(len(station.nodes), complex) for station in stations]
     for row, station, drawn in zip(ports.across, ports.station, current, strict=True):
         j[station] += row * drawn
     for index in range(len(stations) - 1, 0, -1):
         j[stations[index].parent] += layout.reduced[index].h @ j[index]
+    return j
+
+
+def _port_voltages(layout: Layout, current: ndarray) -> ndarray:
+    """The voltages that the whole network gives the ports when they draw `current`."""
+    ports, stations, j = layout.ports, layout.tree.stations, _station_currents(layout, current)
     v = [np.ones(1, complex)]
     for station, own, into in list(zip(stations, layout.reduced, j, strict=True))[1:]:
         v.append(own.a @ v[station.parent] - np.linalg.solve(own.pivot, into))
     return np.array([row @ v[at] for row, at in zip(ports.across, ports.station, strict=True)])
+
+
+def _port_state(layout: Layout, v: dict[int, ndarray], kva: ndarray) -> tuple[ndarray, ndarray]:
+    """Each port's voltage, from the stations', and the power that it then draws."""
+    ports = layout.ports
+    u = np.array([row @ v[at] for row, at in zip(ports.across, ports.station, strict=True)])
+    drawn_kva = layout.problem.loading(kva).power_kva(ports.on_legs(u, 1.0))[0]
+    return u, ports.total(drawn_kva) / layout.base_kva
+
+
+def lifted(layout: Layout, node_v_pu: ndarray, kva: ndarray) -> ndarray:
+    """The variables of a power flow, whose blocks have rank one. It undoes `recover`."""
+    v = {index: node_v_pu[station.nodes] for index, station in enumerate(layout.tree.stations)}
+    v[0] = np.ones(1, complex)
+    u, power = _port_state(layout, v, kva)
+    current = np.conj(power / u)
+    j = _station_currents(layout, current)
+    parts = [*layout.branches, *layout.deltas.values()]
+    currents = [layout.reduced[link.end].basis.T @ j[link.end] for link in layout.links]
+    currents += [current[layout.delta_ports(station)] for station in layout.deltas]
+    x = np.zeros(layout.width)
+    for part, own in zip(parts, currents, strict=True):
+        first = part.take @ v[part.station]
+        z = np.append(first, np.linalg.solve(part.current[:, len(first) :], own))
+        part.block.write(x, np.outer(z, z.conj()))
+    return x
 
 
 def recover(layout: Layout, x: ndarray, kva: ndarray, *, post: bool) -> Recovered:
@@ -83,9 +115,7 @@ def recover(layout: Layout, x: ndarray, kva: ndarray, *, post: bool) -> Recovere
         left[link.top] = left[link.top] - part.drawn @ z
     v = {station: view.v @ vectors[view.block] for station, view in layout.views.items()}
 
-    u = np.array([row @ v[at] for row, at in zip(ports.across, ports.station, strict=True)])
-    drawn_kva = layout.problem.loading(kva).power_kva(ports.on_legs(u, 1.0))[0]
-    power = ports.total(drawn_kva) / layout.base_kva
+    u, power = _port_state(layout, v, kva)
     current = np.conj(power / u)
     for station, part in () if post else layout.deltas.items():
         current[layout.delta_ports(station)] = part.current @ _coordinates(part, x, v[station])

@@ -57,6 +57,11 @@ class PSDBlock:
         """The Hermitian matrix."""
         return (_entries(self.order) @ x[self.start : self.stop]).reshape(self.order, -1)
 
+    def weights(self, left: ndarray, right: ndarray) -> ndarray:
+        """(rows, columns, variables): left M rightᴴ from the block's own variables."""
+        entries = np.kron(left, right.conj()) @ _entries(self.order)
+        return entries.reshape(len(left), len(right), -1)
+
     def write(self, x: ndarray, matrix: ndarray) -> None:
         """The inverse of `read`."""
         real = np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]) / 2
