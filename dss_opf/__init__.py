@@ -30,7 +30,7 @@ _HOMES = {
     "load": "api.stored",
     "compare": "api.comparison",
     "sensitivities": "api.matrices",
-    "relaxation_problem": "api.relaxation",
+    "relaxation_problem": "api.relaxation_keywords",
     "Result": "api",
     "SeriesResult": "api",
     "Verdict": "api",
@@ -43,11 +43,14 @@ _HOMES = {
     "SeriesValidation": "studies.series.outcome",
     "Violation": "problem.violation",
     "Shortfall": "studies.outcome",
+    "RelaxationProblem": "api.relaxation",
+    "Blocks": "solvers.relaxation.expressions",
+    "UnitPowers": "solvers.relaxation.expressions",
     "Relaxation": "solvers.relaxation.result",
     "PenaltyTrial": "solvers.relaxation.result",
     "InputError": "errors",
 }
-_COMING = ("from_script", "from_opendss", "load", "compare", "sensitivities", "relaxation_problem")
+_COMING = ("from_script", "from_opendss", "load", "compare", "sensitivities")
 __all__ = [name for name in _HOMES if name not in _COMING]
 
 

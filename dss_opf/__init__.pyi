@@ -19,6 +19,7 @@ from pandas import DataFrame, Series
 from typing import Any, Literal
 
 from dss_opf.api.commands import inspect as inspect
+from dss_opf.api.relaxation import RelaxationProblem as RelaxationProblem
 from dss_opf.api.results import HostingResult as HostingResult
 from dss_opf.api.results import Overview as Overview
 from dss_opf.api.results import Result as Result
@@ -28,6 +29,8 @@ from dss_opf.api.results import Verdict as Verdict
 from dss_opf.errors import InputError as InputError
 from dss_opf.network.feeder import Feeder as Feeder
 from dss_opf.problem.violation import Violation as Violation
+from dss_opf.solvers.relaxation.expressions import Blocks as Blocks
+from dss_opf.solvers.relaxation.expressions import UnitPowers as UnitPowers
 from dss_opf.solvers.relaxation.result import PenaltyTrial as PenaltyTrial
 from dss_opf.solvers.relaxation.result import Relaxation as Relaxation
 from dss_opf.studies.inputs import read as read
@@ -47,6 +50,7 @@ __all__ = [
     'CoSimulation',
     'read',
     'Feeder',
+    'relaxation_problem',
     'Result',
     'SeriesResult',
     'Verdict',
@@ -59,6 +63,9 @@ __all__ = [
     'SeriesValidation',
     'Violation',
     'Shortfall',
+    'RelaxationProblem',
+    'Blocks',
+    'UnitPowers',
     'Relaxation',
     'PenaltyTrial',
     'InputError',
@@ -665,3 +672,94 @@ class CoSimulation(_CoSimulation):
         rho_cap: bool | None = True,
         solver: Literal['auto', 'clarabel', 'mosek', 'scs'] | str | None = 'auto',
     ) -> None: ...
+
+def relaxation_problem(
+    feeder: Feeder | str | PathLike[str],
+    method: str = 'bfm',
+    study: str | PathLike[str] | None = None,
+    *,
+    constraints: Any = None,
+    extra_cost: Any = None,
+    control: str | Sequence[str] | Set[str] | None = ('pv', 'capacitors', 'taps'),
+    min_power_factor: float | None = None,
+    min_load_share: float | None = 0.5,
+    fair_curtailment: bool | None = False,
+    local_controls: Literal['frozen', 'live'] | str | None = 'frozen',
+    vmin: float | None = 0.95,
+    vmax: float | None = 1.05,
+    limits_at: Literal['service', 'all'] | str | None = 'service',
+    ratings: Literal['off', 'normal', 'emergency'] | str | None = 'off',
+    max_loading: float | None = 1.0,
+    max_unbalance: float | None = None,
+    max_export_kw: float | None = None,
+    max_import_kw: float | None = None,
+    tolerate: float | None = None,
+    source_pu: float | Literal['vmax'] | str | None = None,
+    hour: float | None = None,
+    mode: Literal['daily', 'yearly'] | str | None = None,
+    objective: str | None = 'losses',
+    price: float | None = 1.0,
+    export_price: float | None = None,
+    curtailment_cost: float | None = 0.0,
+    target_kw: float | None = None,
+    target_kvar: float | None = None,
+    gap: float | None = 0.001,
+    recovery: Literal['penalty', 'post'] | str | None = 'penalty',
+    penalty: float | None = None,
+    rho_cap: bool | None = True,
+    solver: Literal['auto', 'clarabel', 'mosek', 'scs'] | str | None = 'auto',
+    elements: Mapping[str, Mapping[str, Any]] | None = None,
+    buses: Mapping[str, Mapping[str, Any]] | None = None,
+    format: Literal[1] | int | None = 1,
+    decimal: Literal['point', 'comma'] | str | None = None,
+    dates: Literal['day-first', 'month-first'] | str | None = None,
+) -> RelaxationProblem:
+    """A study's semidefinite relaxation as a CVXPY problem, with its blocks by bus and phase.
+
+    `method` is "bfm", the branch flow model, or "bim", the bus injection model. `feeder`, `study`
+    and `options` are those of `dss_opf.solve`, and the feeder must be radial. Taps and capacitors
+    that the study controls are chosen first, by the local search, and then held. `constraints`
+    and `extra_cost` are functions, as `RelaxationProblem.extended` takes them.
+
+    An option that is left out, or None, has the study file's value, or else its default.
+
+    Args:
+        feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
+        method: bfm or bim.
+        study: A TOML file of options. A bundled model has its own, which this replaces.
+        constraints: A function of the relaxation that returns a list of convex CVXPY constraints.
+        extra_cost: A function of the relaxation that returns a convex expression to add to its cost.
+        control (str | Sequence[str] | Set[str]): Any of pv, capacitors, taps, storage, generators, loads, in a list or with commas; or none. Default: ('pv', 'capacitors', 'taps').
+        min_power_factor (float): The lowest power factor of an inverter or generator.
+        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.5.
+        fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
+        local_controls (str): frozen only. Default: 'frozen'.
+        vmin (float, per unit): The lowest voltage. Default: 0.95.
+        vmax (float, per unit): The highest voltage. Default: 1.05.
+        limits_at (str): service: across each load and generator. all: at every bus too. Default: 'service'.
+        ratings (str): Limit currents: off, normal or emergency. Default: 'off'.
+        max_loading (float, a fraction): The share of its rating that a branch may carry. Default: 1.0.
+        max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
+        max_export_kw (float): The most that the source may take back.
+        max_import_kw (float): The most that the source may deliver.
+        tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
+        source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
+        hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the snapshot: hour 9 is point 9 of an hourly shape.
+        mode (str): daily or yearly: the shapes that `hour` reads, if it has both.
+        objective (str): losses (with curtailed PV), import, peak (the highest import), cost or tracking. Default: 'losses'.
+        price (float): For cost: the price of a kWh at the source. Default: 1.0.
+        export_price (float): For cost: what an exported kWh earns. Without it, the price.
+        curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
+        target_kw (float): For tracking: the real power wanted at the source.
+        target_kvar (float): For tracking: the reactive power wanted at the source.
+        gap (float, a fraction): The proved distance from the optimum that counts as optimal. Default: 0.001.
+        recovery (str): penalty or post: how delta currents are recovered. Default: 'penalty'.
+        penalty (float): The weight of the penalty on delta currents.
+        rho_cap (bool): Cap the delta currents in the relaxation. Default: True.
+        solver (str): The conic solver: auto, clarabel, mosek or scs. Default: 'auto'.
+        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
+
+    Accepted, so that one set of options serves every function, but of no effect here: format,
+    decimal, dates.
+    """

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import dss_models
+import dss_opf
 from tests.plain_opendss import TIGHT, Plain, service_pu
 
 FOLDER = Path(__file__).parents[1] / "examples"
@@ -37,7 +38,19 @@ def own_controller(printed):
     assert (within, steps, vmax_pu) == (20, 20, 1.05) and 0 < least_kwh < lost_kwh
 
 
-CHECKS = {check.__name__: check for check in (own_controller,)}
+def two_algorithms(printed):
+    # The local solver shares nothing with the relaxation but the problem.
+    optimum = dss_opf.solve("ieee13", method="local").objective
+    cost, confirmed, mismatch_kw = figures(printed, "Algorithm 1:")
+    assert cost < optimum - 1 and confirmed > optimum and mismatch_kw > 1
+    cost, confirmed, mismatch_kw = figures(printed, "Algorithm 2:")
+    assert [cost, confirmed] == pytest.approx([optimum] * 2, rel=1e-4) and mismatch_kw < 1e-3
+    assert figures(printed, "With 611.3 held up:")[1] > optimum
+    assert figures(printed, "Voltage free:") < figures(printed, "Voltage held:") == [0.99]
+    assert re.findall(r"kW, (\D*exact)", printed) == ["not exact", "exact", "exact"]
+
+
+CHECKS = {check.__name__: check for check in (own_controller, two_algorithms)}
 
 
 @pytest.mark.parametrize("script", sorted(FOLDER.glob("*.py")), ids=lambda script: script.stem)

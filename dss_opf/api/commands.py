@@ -141,7 +141,9 @@ def _validate(
     return ScheduleVerdict(**vars(replace(review, _study_file=_absolute(study))))
 
 
-@with_keywords(keywords_of(HostingStudy, "hosting"))
+@with_keywords(
+    keywords_of(HostingStudy, "hosting", unused="groups", refused="constraints extra_cost")
+)
 def hosting(
     feeder: FeederLike,
     *,

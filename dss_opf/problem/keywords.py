@@ -62,15 +62,18 @@ class Keyword:
         return self.meaning + f" Default: {self.default!r}." * (self.default is not None)
 
 
-def keywords_of(study: type[Options], command: str, unused: str = "") -> list[Keyword]:
+def keywords_of(
+    study: type[Options], command: str, *, unused: str = "", refused: str = ""
+) -> list[Keyword]:
     """Every option of a study, its own first, with the meaning that it has in a command.
 
-    `unused` names those that act in the command, but not in the function that is described.
+    A flag's `not_in` tells most of those that have no effect, and `unused` names the others.
+    Those that are `refused` are left out.
     """
     fields, own = study.model_fields, inspect.get_annotations(study)
     added = [name for name in (*own, *fields) if name in fields.keys() - Study.model_fields.keys()]
     names = dict.fromkeys(["control", *added, *fields])
-    found = [_keyword(name, fields[name], command) for name in names]
+    found = [_keyword(name, fields[name], command) for name in names if name not in refused.split()]
     return [replace(each, acts=False) if each.name in unused.split() else each for each in found]
 
 
@@ -96,8 +99,7 @@ def _keyword(name: str, field: FieldInfo, command: str) -> Keyword:
     flag: Any = field.json_schema_extra or {"metavar": "", "not_in": []}
     meaning = _in_python(field.description or "")
     if table := table_in(field.annotation):
-        meaning = meaning or "A dict by name, in place of the study file's tables " + _first(table)
-        meaning += f" Each is a dict with any of: {', '.join(table.model_fields)}."
+        meaning = meaning or _table_meaning(table)
     # An option that is no command's flag is for Python alone.
     acts = command not in flag["not_in"] or set(flag["not_in"]) >= _COMMANDS
     return Keyword(
@@ -110,8 +112,12 @@ def _keyword(name: str, field: FieldInfo, command: str) -> Keyword:
     )
 
 
-def _first(table: type) -> str:
-    return " ".join(inspect.cleandoc(table.__doc__ or "").split("\n\n")[0].split())
+def _table_meaning(table: type[Options]) -> str:
+    about = " ".join((table.__doc__ or "").split())
+    return (
+        f"A dict by name, in place of the study file's tables {about} "
+        f"Each is a dict with any of: {', '.join(table.model_fields)}."
+    )
 
 
 def _in_python(description: str) -> str:
@@ -121,11 +127,13 @@ def _in_python(description: str) -> str:
     return text.replace("with commas", "in a list or with commas")
 
 
-def with_keywords(keywords: Iterable[Keyword]) -> Callable[[Function], Function]:
+def with_keywords(keywords: Iterable[Keyword], **meanings: str) -> Callable[[Function], Function]:
     """Show these keywords in place of a function's `**options`, and add them to its docstring.
 
-    `python -m tools.generate` writes the same into `dss_opf/__init__.pyi`, for editors.
+    `meanings` are for arguments and options that mean something else in this function.
+    `python -m tools.generate` writes it all into `dss_opf/__init__.pyi`, for editors.
     """
+    keywords = [replace(each, meaning=meanings.get(each.name, each.meaning)) for each in keywords]
 
     def describe(function: Function) -> Function:
         signature, hints = inspect.signature(function), get_type_hints(function)
@@ -142,17 +150,19 @@ def with_keywords(keywords: Iterable[Keyword]) -> Callable[[Function], Function]
             return_annotation=shown["return"],
         )
         described.__annotations__, described.__keywords__ = hints, options
-        described.__doc__ = _docstring(function.__doc__ or "", own, options)
+        known = ARGUMENTS | meanings
+        arguments = {name: known[name] for name in own if name in known}
+        described.__doc__ = _docstring(function.__doc__ or "", arguments, options)
         return function
 
     return describe
 
 
-def _docstring(text: str, arguments: Iterable[str], options: list[Keyword]) -> str:
+def _docstring(text: str, arguments: dict[str, str], options: list[Keyword]) -> str:
     def entry(head: str, words: str) -> str:
         return _filled(f"{head}: {words}", initial_indent=" " * 4, subsequent_indent=" " * 8)
 
-    own = [entry(name, ARGUMENTS[name]) for name in arguments if name in ARGUMENTS]
+    own = [entry(name, words) for name, words in arguments.items()]
     acting = [entry(f"{each.name} ({each.form})", each.help) for each in options if each.acts]
     unused = ", ".join(each.name for each in options if not each.acts)
     arguments_text = "\n".join(["Args:", *own, *acting])

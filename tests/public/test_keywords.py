@@ -25,7 +25,9 @@ STUDIES = {
     "validate": SeriesStudy,
     "hosting": HostingStudy,
     "CoSimulation": SeriesStudy,
+    "relaxation_problem": Study,
 }
+REFUSED = {"hosting": {"constraints", "extra_cost"}, "relaxation_problem": {"polish"}}
 QUICK = {"control": "pv", "method": "local"}
 
 
@@ -37,7 +39,8 @@ def function_of(name):
 def test_every_option_is_a_typed_keyword_with_help(name):
     parameters = inspect.signature(getattr(dss_opf, name)).parameters
     function = function_of(name)
-    assert set(STUDIES[name].model_fields) <= set(parameters) <= set(get_type_hints(function))
+    taken = STUDIES[name].model_fields.keys() - REFUSED.get(name, set())
+    assert taken <= set(parameters) <= set(get_type_hints(function))
     unused = function.__doc__.partition(UNUSED)[2].replace(",", " ").replace(".", " ").split()
     assert {*unused, *(key for key, text in entries(function).items() if text)} == set(parameters)
     shown = pydoc.render_doc(getattr(dss_opf, name), renderer=pydoc.plaintext)

@@ -1,6 +1,7 @@
 """The names in `dss_opf`, and the files that are made from them."""
 
 import inspect
+from collections.abc import Callable
 
 import pytest
 
@@ -25,6 +26,10 @@ def test_every_type_that_a_user_is_handed_is_exported():
             handed |= {f"{name}.{each.name}": each.hint for each in members(value)}
         else:
             handed[name] = hints(value)["return"]
+    # A user's own function is handed its argument.
+    for name, hint in hints(dss_opf.solve).items():
+        if Callable in classes_in(hint):
+            handed[name] = hint
     ours = [
         (where, kind)
         for where, hint in handed.items()
