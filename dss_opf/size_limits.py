@@ -33,6 +33,8 @@ MAX_COMMAND_SECONDS, MAX_COMMAND_SECONDS_PER_MB = 30, 30
 MAX_TABLE_ROWS = 5_000_000
 # Nearly four years of minutes. More is likely a wrong unit in the step's length.
 MAX_STEPS = 2_000_000
+# Entries in a table of sensitivities. Those by kW and by kvar then take 0.8 GB together.
+MAX_SENSITIVITIES = 50_000_000
 
 
 def check_steps(steps: int) -> None:
