@@ -1,6 +1,7 @@
 """Sensitivities against central differences in plain OpenDSS."""
 
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -195,3 +196,9 @@ def test_labels_can_be_given_back(odd):
 def test_a_series_has_no_one_state():
     with pytest.raises(dss_opf.InputError, match="hour="):
         dss_opf.sensitivities(dss_opf.series("village", steps=2, control="none"))
+
+
+def test_a_state_that_opendss_does_not_confirm_has_none(odd):
+    misread = replace(odd, opendss_v_pu=1.001 * odd.opendss_v_pu)
+    with pytest.raises(dss_opf.InputError, match="does not confirm"):
+        dss_opf.sensitivities(misread)

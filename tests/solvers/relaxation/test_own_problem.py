@@ -223,3 +223,11 @@ def test_recover_does_not_take_another_problems_solution(x):
     impossible.problem.solve(solver="CLARABEL", canon_backend="SCIPY")
     with pytest.raises(dss_opf.InputError, match="infeasible"):
         impossible.recover()
+
+
+def test_a_device_with_a_setpoint_for_each_leg(path):
+    x = dss_opf.relaxation_problem(path, control="pv", elements={FIELD: {"per_leg": True}})
+    result = x.extended([x.kw[FIELD] <= 500, x.kvar[FIELD, 2] == -30]).solve(penalty=0.01)
+    assert result.validation.passed
+    assert result.setpoints["kw"][:3].sum() == pytest.approx(500, abs=1e-3)
+    assert result.setpoints.set_index("leg")["kvar"][2] == pytest.approx(-30, abs=1e-3)
