@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from numpy import ndarray
 from scipy import sparse
 
 from dss_opf.errors import InputError, did_you_mean
+from dss_opf.network import display, topology
 from dss_opf.network.conventions import GROUND, WOUND
 from dss_opf.network.curves import Curves
 from dss_opf.network.discrete.base import DiscreteControl
@@ -136,18 +138,49 @@ class Network:
         return [f"{n}.{a}.{b}" for n, a, b in zip(bus, number[node_a], number[node_b], strict=True)]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Feeder:
-    """An imported circuit. One feeder serves any number of studies and never changes."""
+    """An imported circuit, from `read`, `from_script` or `from_opendss`.
+
+    One feeder serves any number of studies and never changes. It holds a copy of its script, so
+    it needs none of its files again, and it can be pickled. `name` is the circuit's, and `notes`
+    say what was left out or mended.
+    """
 
     name: str
     notes: tuple[str, ...]
-    network: Network = field(repr=False)
+    network: Network
     # What OpenDSS solved, for comparison only: no solver starts from it.
-    opendss_v_pu: ndarray = field(repr=False)
+    opendss_v_pu: ndarray
     # The script that the validator loads afresh, and a bundled model's study file.
-    script: Any = field(repr=False)
-    study: str | None = field(default=None, repr=False)
+    script: Any
+    study: str | None = None
+    # An edit needs OpenDSS, which lies above this layer, so the importer supplies it.
+    _editor: Callable[[Feeder, Any, Any], Feeder] = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return display.one_line(self.name, self.network.buses, self.network.devices)
+
+    def _repr_html_(self) -> str:
+        network, origin = self.network, self.script.path.name.strip("<>")
+        parts = network.buses, network.nodes, network.branches, network.devices
+        return display.html(self.name, origin, network.frequency_hz, *parts, self.notes)
+
+    def edited(
+        self, commands: str | Iterable[str], *, folder: str | os.PathLike[str] | None = None
+    ) -> Feeder:
+        """A new feeder, with OpenDSS commands after the last line of this one's script.
+
+        This feeder stays as it is. The new one is solved with its own controls live, a new bus
+        gets its voltage base from what feeds it, and a bundled model keeps its study.
+
+        `commands` is one command, several lines, or a list of them. Files that they name are
+        looked for in `folder`; by default, in the working folder and then beside the script.
+
+        An `InputError` names the line of a command that is wrong, that edits an element which
+        does not exist, or that puts a device on a bus or phase which does not.
+        """
+        return self._editor(self, commands, folder)
 
     @property
     def buses(self) -> DataFrame:
@@ -211,6 +244,23 @@ class Feeder:
             kw=devices.kw[legs.device] * share,
             kvar=devices.kvar[legs.device] * share,
         )
+
+    def admittance_matrix(self) -> tuple[sparse.csr_array, list[str]]:
+        """The network's nodal admittance matrix in siemens, and the `bus.node` of each row.
+
+        It holds every line, transformer, reactor, capacitor and fault in service, with taps,
+        capacitor steps and opened conductors as they stand. So its product with the voltages to
+        ground, in volts, is the current that devices and sources inject at each node, in amperes.
+
+        OpenDSS's system Y is this plus the admittances of the sources, loads, generators, PV
+        systems and batteries. The nodes are in its `YNodeOrder`, neutrals and de-energised ones
+        included, and ground has no row.
+        """
+        branches, count = self.network.branches, len(self.network.nodes)
+        row, column = (branches.node[entry] for entry in topology.matrix_entries(branches))
+        kept = (row != GROUND) & (column != GROUND) & (branches.y_siemens != 0)
+        entries = branches.y_siemens[kept], (row[kept], column[kept])
+        return sparse.csr_array(entries, shape=(count, count)), self._labels(np.arange(count))
 
     def admittance_siemens(self, element: str) -> DataFrame:
         """A branch's primitive admittance matrix, labelled `bus.node`."""

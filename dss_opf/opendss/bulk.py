@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from dss_python_backend import ffi, lib
+from dss_python_backend.enums import DSSJSONFlags
 from numpy import ndarray
 
 _C_TYPES: dict[type, str] = {np.float64: "double", np.int32: "int32_t"}
@@ -71,7 +72,7 @@ class Elements:
     def __len__(self) -> int:
         return len(self.handles)
 
-    def take(self, rows: ndarray) -> Elements:
+    def take(self, rows: ndarray | list[int]) -> Elements:
         """Some of the elements, by mask or by index."""
         part = object.__new__(Elements)
         part._floats, part._ints, part.kind = self._floats, self._ints, self.kind[rows]
@@ -127,8 +128,26 @@ class Elements:
         self._dss.Circuit.SetActiveClass(self.kind[0])
         self._dss.ActiveClass.Name(self.names[0].partition(".")[2])
         known = [name.lower() for name in self._dss.Element.AllPropertyNames()]
-        places = self._whole(self._ints, lib.Batch_GetPropSeq).reshape(len(self), -1)
-        return places[:, [known.index(name) + 1 for name in names]].T
+        return self.sequences()[:, [known.index(name) + 1 for name in names]].T
+
+    def sequences(self) -> ndarray:
+        """The same for all properties, from column 1, with a row for each element."""
+        return self._whole(self._ints, lib.Batch_GetPropSeq).reshape(len(self), -1)
+
+    def places(self) -> list[int]:
+        """Where each element stands among all those of the circuit."""
+        return [lib.Alt_CE_Get_Handle(handle) for handle in self.handles]
+
+    def array(self, row: int, index: int) -> ndarray:
+        """An array of numbers that one element has, by the property's index from 0."""
+        self._floats.size[0] = 0  # The engine leaves it alone if there is no array.
+        read = self._floats.read(lib.Obj_GetFloat64Array, self.handles[row], index + 1)
+        return self._floats.array(read)
+
+    def json(self, row: int, *, full: bool = False) -> str:
+        """One element's properties, with those of every winding or conductor."""
+        flags = DSSJSONFlags.FullNames | DSSJSONFlags.Full * full
+        return _text(ffi.gc(lib.Obj_ToJSON(self.handles[row], flags), lib.DSS_Dispose_String))
 
     def count(self, what: str) -> ndarray:
         """`Phases`, `Conductors`, `Terminals` or `Controllers` of each element."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,32 @@ from dss_opf.network.curves import Curves
 from dss_opf.network.feeder import Feeder, Network
 from dss_opf.network.parts import Branches, Buses, Devices, Legs, Nodes, with_ground
 from dss_opf.opendss.bulk import Elements, bus_values, node_volts
+from dss_opf.opendss.contexts import empty_context
 from dss_opf.opendss.read import branches as branch_reader
 from dss_opf.opendss.read import devices as device_reader
 from dss_opf.opendss.read.balance import check_balance
 from dss_opf.opendss.read.cut_off import cut_off, on_open_conductors
 from dss_opf.opendss.read.devices import DeviceClass, device_powers_kva, draws_alike, require
 from dss_opf.opendss.read.discrete import DiscreteReader, bank_notes
+from dss_opf.opendss.read.new_nodes import check_new_nodes
 from dss_opf.opendss.read.outages import fuse_notes, outage_notes
 from dss_opf.opendss.read.ratings import read_seasons, unheeded_ratings
 from dss_opf.opendss.read.services import Services
+from dss_opf.opendss.read.session import read_session
+from dss_opf.opendss.read.session_check import checked_against
 from dss_opf.opendss.run.clock import with_shaped_loads
 from dss_opf.opendss.run.engine import Circuit, open_circuit
 from dss_opf.opendss.run.precision import resolution
 from dss_opf.opendss.run.process import call, remote
-from dss_opf.opendss.script.prepared import Script
+from dss_opf.opendss.run.session_copy import script_of
+from dss_opf.opendss.script import typed
+from dss_opf.opendss.script.prepared import (
+    SESSION_NAME,
+    TEXT_NAME,
+    Script,
+    prepare_edit,
+    prepare_text,
+)
 from dss_opf.opendss.script.size import check_nodes
 
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
@@ -41,6 +54,31 @@ def import_feeder(script: Script) -> Feeder:
     check_nodes(script)
     with remote(Circuit, script.path, open_circuit, script) as circuit:
         return replace(call(circuit, _imported), script=script)
+
+
+def import_text(commands: object, folder: object) -> Feeder:
+    """Import a script in memory."""
+    content = typed.as_text(commands, TEXT_NAME)
+    with typed.quoting(TEXT_NAME, content):
+        return import_feeder(prepare_text(content, typed.as_folder(folder) or Path.cwd()))
+
+
+def import_edit(feeder: Feeder, commands: object, folder: object) -> Feeder:
+    """Import a feeder's script with commands after it."""
+    name = f"<edit {len(feeder.script.edits) + 1}>"
+    content = typed.as_text(commands, name)
+    with typed.quoting(name, content):
+        edited = import_feeder(prepare_edit(feeder.script, content, name, typed.as_folder(folder)))
+        check_new_nodes(feeder.network, edited.network, name, content)
+    return replace(edited, study=feeder.study)
+
+
+def import_session(engine: object) -> Feeder:
+    """Import a copy of the circuit in the caller's own engine, and check it by its voltages."""
+    session = read_session(engine)
+    with remote(object, Path(SESSION_NAME), empty_context) as dss:
+        script = call(dss, script_of, session)
+    return checked_against(session, import_feeder(script))
 
 
 def _imported(circuit: Circuit) -> Feeder:
@@ -113,7 +151,7 @@ def read_circuit(circuit: Circuit) -> Feeder:
     notes = (*unserved, *fuses, *circuit.notes, *reached, *left_out, *balance_notes, *star_notes)
     notes += (*every.notes, *bank_notes(dss))
     network = replace(network, discrete=DiscreteReader(dss, branches).read())
-    return Feeder(dss.Circuit.Name(), notes, network, v_pu, circuit.script)
+    return Feeder(dss.Circuit.Name(), notes, network, v_pu, circuit.script, _editor=import_edit)
 
 
 def _buses(dss: Any) -> tuple[Buses, ndarray, ndarray]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import re
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ import dss_models
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.network.feeder import Feeder
 from dss_opf.notes import Caveat
-from dss_opf.opendss.importer import import_feeder
+from dss_opf.opendss.importer import import_feeder, import_session, import_text
 from dss_opf.opendss.run import process
 from dss_opf.opendss.script.prepared import prepare
 from dss_opf.problem.series import SeriesStudy
@@ -21,6 +23,7 @@ from dss_opf.text import for_terminal
 
 FeederLike = Feeder | str | os.PathLike[str]
 PathLike = str | os.PathLike[str]
+_SCRIPT = re.compile(r"(?i)\S\s*\n\s*\S|^\s*(new\s+(object=)?circuit\.|(redirect|compile)\s)")
 
 
 def _bundled(feeder: PathLike) -> str | None:
@@ -30,8 +33,33 @@ def _bundled(feeder: PathLike) -> str | None:
 
 
 def read(feeder: FeederLike) -> Feeder:
-    """Import an OpenDSS script, or a bundled model by its name."""
+    """Import an OpenDSS script by its path, or a bundled model by its name, as a `Feeder`."""
     return _read(feeder, {})
+
+
+def from_script(text: str | Iterable[str], *, folder: PathLike | None = None) -> Feeder:
+    """Import an OpenDSS script that is held in a string, or in a list of lines, as a `Feeder`.
+
+    It is read as a file in `folder` would be, so that is where `Redirect` and `file=` look. The
+    default is the working folder. An `InputError` names and quotes the line that is wrong.
+    """
+    process.start()
+    return import_text(text, folder)
+
+
+def from_opendss(dss: Any) -> Feeder:
+    """Copy the circuit in your own OpenDSS session, as it stands now, into a `Feeder`.
+
+    `dss` is the module `opendssdirect`, a context of it, or DSS-Python's `DSS`. The copy has every
+    edit, by command or through the API, and the state of taps, capacitors, switches and batteries.
+    In the daily or yearly mode it is at the hour of the session's clock. The session is left as it
+    was, and what you do to it later does not reach the feeder.
+
+    Solve the circuit after your last edit: the copy must have the session's voltages, or else an
+    `InputError` says where they differ.
+    """
+    process.start()
+    return import_session(dss)
 
 
 def read_for(feeder: FeederLike, study: Study) -> Feeder:
@@ -52,7 +80,12 @@ def _read(feeder: FeederLike, settings: dict[str, Any]) -> Feeder:
             return feeder
         return replace(import_feeder(replace(feeder.script, **settings)), study=feeder.study)
     if not isinstance(feeder, str | os.PathLike):
-        raise InputError(f"A feeder is a path, a name or a Feeder, not a {type(feeder).__name__}.")
+        raise InputError(
+            f"A feeder is a path, a name or a Feeder, not a {type(feeder).__name__}. "
+            "For a circuit in memory, use from_script or from_opendss."
+        )
+    if isinstance(feeder, str) and _SCRIPT.search(feeder) and not os.path.exists(feeder):
+        raise InputError("This is the text of a script, not its path. Give it to from_script.")
     path, study = Path(feeder), None
     if name := _bundled(feeder):
         path, study = dss_models.script_path(name), str(dss_models.study_path(name))

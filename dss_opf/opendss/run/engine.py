@@ -23,7 +23,7 @@ from dss_opf.opendss.run import child, control_state, precision
 from dss_opf.opendss.run.clock import instant_command
 from dss_opf.opendss.run.loader import Loader
 from dss_opf.opendss.script import size
-from dss_opf.opendss.script.prepared import Script
+from dss_opf.opendss.script.prepared import TEXT_NAME, Script
 from dss_opf.opendss.script.reader import Block, Place
 from dss_opf.opendss.script.syntax import properties, vocabulary
 
@@ -46,7 +46,7 @@ class Circuit:
         self.script = script
         self.notes: list[str] = list(script.notes)
         # Plain OpenDSS commands that turn the script as written into this circuit.
-        self.setup: list[str] = []
+        self.setup: list[str] = script.comments
         self._loader = Loader(dss)
         self.reached = precision.Reached(False)  # by the last solve
         # The protective devices that have opened in a solve, each with its element.
@@ -72,8 +72,7 @@ class Circuit:
             )
         self.notes += script.notes
         self._load(script)
-        for element, place, hint in self._missing(script):
-            raise place.error(f"the circuit has no {element}.{hint}", element)
+        self._require(script.facts.edited)
 
     def solve(self) -> bool:
         """Solve a snapshot as tightly as rounding allows, and say whether it converged.
@@ -149,12 +148,18 @@ class Circuit:
             for offset, line in enumerate([edit, *lines[at:]]):
                 self._send(Block(place._replace(line=place.line + offset), line), duplicates)
         elif number != _CONTROLS_UNSETTLED:  # The final solve allows the controls more rounds.
+            # We can offer the name that was meant, which the engine does not.
+            self._require({e: at for e, at in self.script.facts.required.items() if at == place})
             raise _script_error(place, number, message)
 
-    def _missing(self, script: Script) -> Iterator[tuple[str, Place, str]]:
-        """Elements that the script edits but that do not exist, each with a hint."""
+    def _require(self, edited: dict[str, Place]) -> None:
+        for element, place, hint in self._missing(edited):
+            raise place.error(f"the circuit has no {element}.{hint}", element)
+
+    def _missing(self, edited: dict[str, Place]) -> Iterator[tuple[str, Place, str]]:
+        """Those of the edited elements that do not exist, each with a hint."""
         names: dict[str, set[str]] = {}
-        for element, place in script.facts.edited.items():
+        for element, place in edited.items():
             kind, _, name = element.partition(".")
             if kind not in names:
                 names[kind] = set()
@@ -180,7 +185,8 @@ class Circuit:
         """Refuse a loaded script that there is no sense in solving."""
         dss, facts = self.dss, self.script.facts
         if not dss.Basic.NumCircuits():
-            raise self._error("defines no circuit. Name the master file, which has New Circuit.")
+            raise self._error(f"defines no circuit. {_no_circuit_remedy(str(self.script.path))}")
+        self._require(facts.required)
         self._check_size()
         if unwired := unwired_control(dss):
             raise self._error(" ".join(unwired), unwired[0])
@@ -191,7 +197,7 @@ class Circuit:
                 "this holds the controls where a time series left them, but a script's time "
                 "series is not played. Remove this line or that Solve."
             )
-        for element, place, hint in self._missing(self.script):
+        for element, place, hint in self._missing(facts.edited):
             self.notes.append(
                 text.for_terminal(f"{place}: there is no {element}, so this does nothing.{hint}")
             )
@@ -266,9 +272,15 @@ def _quoted(error: DSSException) -> str:
     return f"OpenDSS says: {' '.join(message.split())}"
 
 
+def _no_circuit_remedy(file: str) -> str:
+    if file == TEXT_NAME:
+        return "Begin with New Circuit, or Redirect the master file."
+    return "Name the master file, which has New Circuit."
+
+
 def _script_error(place: Place, number: int, message: str) -> InputError:
     if number in _NO_CIRCUIT:
-        return place.error("there is no circuit yet. Name the master file, which has New Circuit.")
+        return place.error(f"there is no circuit yet. {_no_circuit_remedy(place.file)}")
     unknown = re.search(r'parameter "(.+?)".* object "((\w+)\..*)"', message)
     if number == _UNKNOWN_PROPERTY and unknown:
         hint = did_you_mean(unknown[1], properties(unknown[3].lower()).names) or " Remove it."

@@ -117,6 +117,7 @@ class ElementFilter(PropertyFilter):
             self._element, self._element_is_active = self._with_class(element), False
             self._is_definition = False
             if self._kind in vocabulary().classes:
+                self.facts.edited.setdefault(self._element.lower(), self.place)
                 self.emit(f"select {text.for_dss(self._element)}")
         self._continue([first._replace(name=name), *rest])
 

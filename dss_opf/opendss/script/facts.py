@@ -21,6 +21,8 @@ class Facts:
     buses_with_set_base: set[str] = field(default_factory=set)
     # OpenDSS ignores an edit of an element that does not exist.
     edited: dict[str, Place] = field(default_factory=dict)
+    # The same for the edits that were made to the feeder, in which that is an error.
+    required: dict[str, Place] = field(default_factory=dict)
     # Where it last sets the clock, in any mode, and to what hour (None if that is a formula).
     clock: Place | None = None
     clock_hour: float | None = None

@@ -39,6 +39,15 @@ class ScriptFilter(ElementFilter):
         self._hz_place = self.place
         # Where the controls were last told to wait for their delays.
         self._timed_controls: Place | None = None
+        self._editing = False
+
+    def read_edit(self, commands: str, name: str, folder: Path, home: Path) -> None:
+        """Go on after the script's last line, with commands that must keep its circuit."""
+        facts, earlier = self.facts, self.facts.edited
+        self._editing, facts.edited = True, facts.required
+        self._element, self._element_is_active = "", False
+        self.read_text(commands, name, folder, home)
+        facts.edited = earlier
 
     def finish(self) -> None:
         """Settle what depends on the whole script."""
@@ -152,7 +161,9 @@ class ScriptFilter(ElementFilter):
         elif verb in rules.ELEMENT_COMMANDS:
             if rest:
                 self._element = rest[0].value
-                if verb in ("enable", "disable") and not self._element.endswith(".*"):
+                # In a script, `_check_terminal` warns of what `Open` and `Close` miss.
+                sought = self._editing or verb in ("enable", "disable")
+                if sought and verb != "select" and not self._element.endswith(".*"):
                     self.facts.edited.setdefault(self._element.lower(), self.place)
             self.emit(line)
             if verb in ("open", "close") and rest[1:]:
@@ -188,6 +199,10 @@ class ScriptFilter(ElementFilter):
         self.step(Expect(self._element.lower(), *(rules.number(n.value) for n in numbers[:2])))
 
     def _start_afresh(self) -> None:
+        if self._editing:
+            raise self.place.error(
+                "an edit cannot replace the circuit. Give a whole script to from_script."
+            )
         self._forget_elements()
         self._circuit_block = self._timed_controls = None
         self.facts = Facts(new_circuit=self.facts.new_circuit or self.place)

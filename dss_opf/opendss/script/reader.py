@@ -81,6 +81,8 @@ class ScriptReader(ABC):
         self._remarks: dict[str, tuple[str, int]] = {}
         self._variables: dict[str, str] = {}
         self._open: list[Path] = []
+        # By the name of each text in memory: the folder that stands for its own.
+        self._homes: dict[str, Path] = {}
         self._data_names: dict[tuple[Path, bool], str] = {}
         self._bytes_read = self._redirects = self._elements = 0
 
@@ -158,6 +160,15 @@ class ScriptReader(ABC):
         self._open.pop()
         self.place, self.folder = outer, path.parent
 
+    def read_text(self, content: str, name: str, folder: Path, home: Path) -> None:
+        """Go through a script in memory, whose files are in `folder`, or else in `home`."""
+        # A data file may have changed since an earlier text named it.
+        self._data_names.clear()
+        self.folder, self._homes[name] = folder, home
+        self._open.append(Path(name))
+        self._scan(content.encode() + b"\n", name)
+        self._open.pop()
+
     def _check_names(self, raw: bytes, path: Path) -> None:
         """The code page matters only if it shows outside the comments."""
         try:
@@ -223,7 +234,8 @@ class ScriptReader(ABC):
 
     def find(self, *spellings: str) -> Path | None:
         """The first of these that is a file, from the current folder or the current script's."""
-        folders = dict.fromkeys([self.folder, Path(self.place.file).parent])
+        file = self.place.file
+        folders = dict.fromkeys([self.folder, self._homes.get(file) or Path(file).parent])
         try:
             for folder in folders:
                 for name in spellings:

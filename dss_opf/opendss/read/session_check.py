@@ -1,0 +1,57 @@
+"""Check that the copy of a session has the session's voltages."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dss_opf.errors import listing
+from dss_opf.network.feeder import Feeder
+from dss_opf.notes import Caveat, caveats
+from dss_opf.opendss.read.session import Session, session_error
+
+# The session stopped iterating at a step of its tolerance, and may be a few such steps short.
+_STEPS_SHORT = 5
+_ROUNDING_PU = 1e-6
+# Inverter controls stop anywhere within their own tolerances, which by default allow about this.
+_GOVERNED_PU = 3e-3
+
+
+def checked_against(session: Session, feeder: Feeder) -> Feeder:
+    """The feeder, with a caveat if controls have settled a little apart. Any more is refused."""
+    network, nodes = feeder.network, feeder.admittance_matrix()[1]
+    if odd := sorted(session.volts.keys() ^ set(nodes)):
+        raise session_error(
+            f"the circuit has changed since it was solved, at {listing(odd)}. Run Solve."
+        )
+    theirs = np.array([session.volts[node] for node in nodes]) / network.base_volts
+    errors = np.abs(theirs - feeder.opendss_v_pu)
+    worst = int(np.argmax(errors))
+    allowed = _STEPS_SHORT * float(session.options["tolerance"]) + _ROUNDING_PU
+    if errors[worst] <= allowed + network.resolution_pu:
+        return feeder
+    apart = f"{errors[worst]:.2g} pu from the session's at node {nodes[worst]}"
+    live = session.controls_live
+    if live and network.devices.governed.any() and errors[worst] <= allowed + _GOVERNED_PU:
+        note = (
+            f"Our copy's voltage is {apart}, since the controls of inverters and generators stop "
+            "anywhere within their tolerances. Tighten those for a closer copy."
+        )
+        return replace(feeder, notes=(*feeder.notes, Caveat(note)))
+    solve = (
+        "Solution.SolveSnap(), which leaves the clock where it is," if session.instant else "Solve"
+    )
+    causes = [
+        f"Our copy's voltage is {apart}.",
+        *caveats(feeder.script.notes),
+        f"Run {solve} after your last edit{' or step' * bool(session.instant)}.",
+        "To keep taps or capacitors where their controls would not, Set ControlMode=off." * live,
+        "Our controls do not wait for their delays; for the same, Set ControlMode=static."
+        * (live and session.options["controlmode"].lower() != "static"),
+        "If that does not help, Set Tolerance=1e-8, and edit by commands: some setters of the API "
+        "never reach the solution.",
+    ]
+    raise session_error(
+        "its solution is not that of its circuit. " + " ".join(filter(None, causes))
+    )
