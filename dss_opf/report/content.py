@@ -119,6 +119,13 @@ def count(how_many: int, one: str, many: str = "") -> str:
     return f"{how_many:,} {one if how_many == 1 else many or one + 's'}"
 
 
+def duration(hours: float) -> str:
+    """`1 h` or `15 min`."""
+    if hours >= 1:
+        return f"{hours:g} h"
+    return f"{60 * hours:g} min" if hours >= 1 / 60 else f"{3600 * hours:g} s"
+
+
 def joined(parts: Sequence[str]) -> str:
     """`a, b and c`."""
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))

@@ -76,6 +76,10 @@ class OutputFolder:
         with explained(self.path), path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest() in self._digests[name]
 
+    def recorded(self) -> dict[str, set[str]]:
+        """The SHA-256 hashes of what we wrote, by name, whatever has become of the files since."""
+        return dict(self._digests)
+
     def files(self, subfolder: str = "") -> list[str]:
         """The names of our files, in order: all of them, or those in one sub-folder."""
         prefix = subfolder.rstrip("/") + "/" if subfolder else ""

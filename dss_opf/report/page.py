@@ -33,8 +33,20 @@ def page(report_text: ReportText, figures: Sequence[Figure], summary: Mapping[st
         versions=summary.get("versions", {}),
     )
     # The library is most of the page, and need not pass through the template.
-    head, tail = html.encode().split(_LIBRARY)
-    return b"".join([head, _LIBRARY, _plotly_js(), tail])
+    return with_library(html.encode())
+
+
+def with_library(html: bytes) -> bytes:
+    """A page with Plotly's library in its place."""
+    head, tag, tail = html.partition(_LIBRARY)
+    return b"".join([head, tag, _plotly_js() if tag else b"", tail])
+
+
+def without_library(html: bytes) -> bytes:
+    """The inverse of `with_library`."""
+    head, tag, rest = html.partition(_LIBRARY)
+    _, end, tail = rest.partition(b"</script>")
+    return b"".join([head, tag, end, tail])
 
 
 def fragment(report_text: ReportText) -> str:

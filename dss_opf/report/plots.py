@@ -60,6 +60,16 @@ def _packed(values: Any) -> Any:
     return {"dtype": "f4", "bdata": _base64(values.astype("<f4"))}
 
 
+def unpacked(value: dict[str, Any]) -> Any:
+    """The array that an object in a figure's JSON stands for, or else that object."""
+    if "milliseconds" in value:
+        milliseconds = np.frombuffer(base64.b64decode(value["milliseconds"]), "<f8")
+        return milliseconds.astype(np.int64).astype("M8[ms]")
+    if "bdata" in value:
+        return np.frombuffer(base64.b64decode(value["bdata"]), "<f4").astype(float)
+    return value
+
+
 def _base64(values: ndarray) -> str:
     return base64.b64encode(values.tobytes()).decode()
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
@@ -68,10 +69,13 @@ class Reportable:
 
     def _remakes(self, name: str, value: Any) -> bool:
         """Whether a copy would make this very table itself: the user may have changed it."""
+        maker = isinstance(value, pd.DataFrame) and self._maker(name)
+        return bool(maker and not value.attrs and value.equals(maker()))
+
+    def _maker(self, name: str) -> Callable[[], Any] | None:
+        """What makes an attribute, if that is done on its first use."""
         made = getattr(type(self), name, None)
-        if not isinstance(made, cached_property) or not isinstance(value, pd.DataFrame):
-            return False
-        return not value.attrs and value.equals(made.func(self))
+        return partial(made.func, self) if isinstance(made, cached_property) else None
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

@@ -25,6 +25,26 @@ _AFTER = {"color": BLUE, "width": 2}
 _BEFORE = {"color": GREY, "width": 1.5, "dash": "dot"}
 
 
+def over_time(
+    time: TimeAxis,
+    band: tuple[float, float],
+    storage: pd.DataFrame,
+    position_table: pd.DataFrame,
+    demand_charge: float | None,
+) -> list[Figure | None]:
+    """All the figures that need only a series' tables. One with nothing to show is None."""
+    priced = bool(time.steps["price"].notna().any())
+    return [
+        days(time, *band) if len(time.week) else None,
+        envelope(time, *band),
+        power(time),
+        batteries(time, storage, priced),
+        losses(time),
+        prices(time, demand_charge) if priced else None,
+        positions(time, position_table),
+    ]
+
+
 def envelope(time: TimeAxis, vmin: float, vmax: float) -> Figure:
     """The lowest and highest voltage at each step."""
     canvas = time.canvas([""], 400, "Voltage (pu)")

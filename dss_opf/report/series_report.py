@@ -8,8 +8,9 @@ from typing import Any
 
 from dss_opf.network.discrete import DISCRETE
 from dss_opf.report import maps, series_figures, series_files, series_worst, words
-from dss_opf.report.content import PAGE_ROWS, ReportText, TextTable, count, number
+from dss_opf.report.content import PAGE_ROWS, ReportText, TextTable, count, duration, number
 from dss_opf.report.geometry import Geometry
+from dss_opf.report.key_figures import TOTALS
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
 from dss_opf.report.time_axis import TimeAxis
@@ -17,22 +18,6 @@ from dss_opf.studies.series.comparison import is_comparable
 from dss_opf.studies.series.outcome import SeriesOutcome
 from dss_opf.studies.series.today import differs_from_before
 
-# Each total that may be shown: its words and its decimals.
-_TOTALS = {
-    "losses_kwh": ("Network losses (kWh)", 2),
-    "battery_losses_kwh": ("Battery losses (kWh)", 2),
-    "curtailed_kwh": ("Curtailed PV (kWh)", 2),
-    "import_kwh": ("Net import (kWh)", 2),
-    "export_kwh": ("Exported (kWh)", 2),
-    "peak_kw": ("Peak import (kW)", 2),
-    "peak_step": ("Step of that peak", 0),
-    "demand_cost": ("Demand charge", 2),
-    "cost": ("Whole bill at the source", 2),
-    "vmin_pu": ("Lowest voltage (pu)", 4),
-    "vmax_pu": ("Highest voltage (pu)", 4),
-    "hours_outside_limits": ("Hours outside the limits", 2),
-    **{f"{kind.noun}_operations": (f"{kind.noun.title()} operations", 0) for kind in DISCRETE},
-}
 # The totals that are left out where they are zero.
 _IF_ANY = ("battery_losses_kwh", "export_kwh", *(f"{kind.noun}_operations" for kind in DISCRETE))
 _TODAY = (
@@ -64,7 +49,7 @@ def report_text(outcome: SeriesOutcome) -> ReportText:
     )
     sentences = [
         meaning,
-        f"The run has {count(steps, 'step')} of {_duration(outcome.step_hours)}, and controls "
+        f"The run has {count(steps, 'step')} of {duration(outcome.step_hours)}, and controls "
         f"{words.controls(study)}. {change * is_comparable(outcome)}".rstrip(),
         words.confirmation(study, after["vmin_pu"], after["vmax_pu"], verdict.max_voltage_error_pu)
         * verdict.passed,
@@ -103,15 +88,9 @@ def _remedies(outcome: SeriesOutcome) -> list[str]:
     ]
 
 
-def _duration(hours: float) -> str:
-    if hours >= 1:
-        return f"{hours:g} h"
-    return f"{60 * hours:g} min" if hours >= 1 / 60 else f"{3600 * hours:g} s"
-
-
 def _overview(objective: str, columns: Mapping[str, Mapping[str, Any]]) -> TextTable:
     rows = []
-    for key, (label, decimals) in {"objective": (objective, 2), **_TOTALS}.items():
+    for key, (label, decimals) in {"objective": (objective, 2), **TOTALS}.items():
         values = [totals[key] for totals in columns.values()]
         if values[-1] is not None and (key not in _IF_ANY or any(values)):
             rows.append((label, *(number(value, decimals) for value in values)))
@@ -123,15 +102,10 @@ def figures(outcome: SeriesOutcome) -> list[Figure]:
     baseline = "Today" if differs_from_before(outcome._job) else "Before"
     time, study = TimeAxis(outcome.steps, outcome.step_hours, baseline), outcome._study
     band, geometry = (study.vmin, study.vmax), Geometry(outcome.feeder.network)
-    priced = bool(outcome.steps["price"].notna().any())
     drawn = [
-        series_figures.days(time, *band) if len(time.week) else None,
-        series_figures.envelope(time, *band),
-        series_figures.power(time),
-        series_figures.batteries(time, outcome.storage, priced),
-        series_figures.losses(time),
-        series_figures.prices(time, study.demand_charge) if priced else None,
-        series_figures.positions(time, outcome.positions),
+        *series_figures.over_time(
+            time, band, outcome.storage, outcome.positions, study.demand_charge
+        ),
         maps.extremes_map(geometry, outcome.service_voltages, band, baseline),
     ]
     return [figure for figure in drawn if figure]

@@ -14,6 +14,7 @@ from dss_opf.report import maps, profiles, setpoint_figures, words
 from dss_opf.report.content import PAGE_ROWS, ReportText, TextTable, amount, count, joined, number
 from dss_opf.report.files import COMMON_FILES, Content, write_files
 from dss_opf.report.geometry import Geometry
+from dss_opf.report.key_figures import STATE
 from dss_opf.report.page import page
 from dss_opf.report.plots import Figure
 from dss_opf.studies.outcome import Outcome
@@ -65,12 +66,7 @@ def state_rows(state: Validation, objective: str) -> list[tuple[str, str]]:
     solved = math.isfinite(state.losses_kw)
     return [
         (objective, amount(state.objective)),
-        ("Network losses (kW)", amount(state.losses_kw)),
-        ("Curtailed PV (kW)", amount(state.curtailed_kw)),
-        ("Drawn at the source (kW)", amount(state.source_kw)),
-        ("Drawn at the source (kvar)", amount(state.source_kvar)),
-        ("Lowest voltage (pu)", number(state.vmin_pu, 4)),
-        ("Highest voltage (pu)", number(state.vmax_pu, 4)),
+        *((label, number(getattr(state, key), places)) for key, (label, places) in STATE.items()),
         ("Limits broken", f"{len(words.broken_limits(state.violations)):,}" if solved else "-"),
         ("Overloaded branches", f"{len(state.overloads):,}" if solved else "-"),
     ]
