@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import dss_opf
-from dss_opf.cli import hosting, series, snapshot
+from dss_opf.cli import compare, hosting, series, snapshot
 from dss_opf.cli.terminal import guarded
 from dss_opf.opendss.run import process
 
@@ -22,6 +22,7 @@ for _command in (
     snapshot.validate,
     hosting.hosting,
     series.series,
+    compare.compare,
 ):
     app.command()(_command)
 
@@ -34,6 +35,7 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     version: Annotated[
         bool,
         typer.Option(
@@ -49,7 +51,8 @@ def _root(
 
     Exit code: 0 if OpenDSS confirms the result, 1 if not, 2 for bad input.
     """
-    process.start()
+    if context.invoked_subcommand != "compare":
+        process.start()
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -39,7 +39,6 @@ def run(
 ) -> None:
     """Do the work, write its result's `files` to `out`, show it, and exit with its code."""
     from dss_opf.cli.progress import watching
-    from dss_opf.report.files import json_text
     from dss_opf.report.folder import OutputFolder
     from dss_opf.report.lock import claimed
 
@@ -60,12 +59,22 @@ def run(
     except KeyboardInterrupt:
         _complain("Interrupted." + " The same command resumes it." * (resumes and out is not None))
         sys.exit(INTERRUPTED)
+    last = "Add --out DIR to write the tables and a report."
+    if out is not None:
+        last = text.for_terminal(f"Written to {out}. Open {out / 'report.html'} in a browser.")
+    sys.exit(0 if show(result, as_json, quiet, last).confirmed else NOT_CONFIRMED)
+
+
+def show(result: Any, as_json: bool, quiet: bool = False, last: str = "") -> ReportText:
+    """Print a result's summary, or else its verdict and a `last` line. Returns that verdict."""
+    from dss_opf.report.files import json_text
+
     report_text = result._report_text()
     if as_json:
         _print(json_text(result.summary()).rstrip())
     elif not quiet:
-        _print(_told(report_text, out))
-    sys.exit(0 if report_text.confirmed else NOT_CONFIRMED)
+        _print(_told(report_text, last))
+    return report_text
 
 
 class _LogFormat(logging.Formatter):
@@ -88,12 +97,9 @@ def _logging(verbose: bool) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _told(report_text: ReportText, out: Path | None) -> str:
+def _told(report_text: ReportText, last: str) -> str:
     title, headline, *rest = report_text.blocks(min(shutil.get_terminal_size().columns, WIDEST))
     headline = typer.style(headline, fg="cyan" if report_text.confirmed else "yellow", bold=True)
-    last = "Add --out DIR to write the tables and a report."
-    if out is not None:
-        last = text.for_terminal(f"Written to {out}. Open {out / 'report.html'} in a browser.")
     return "\n\n".join(filter(None, [title, headline, *rest, last]))
 
 
