@@ -8,6 +8,10 @@
 `hosting` finds how much more PV fits, and `inspect` shows what a feeder holds. `help` on each
 lists its options. The bundled models are village, ieee13, ieee37 and ieee123.
 
+A feeder can also come `from_script` or `from_opendss`, and be changed with `Feeder.edited`. `load`
+opens a folder of results, and `compare` sets two side by side. `sensitivities`,
+`relaxation_problem` and `CoSimulation` are for methods of your own.
+
 The names in `__all__` are the whole public interface.
 """
 
@@ -37,6 +41,10 @@ _HOMES = {
     "ScheduleVerdict": "api",
     "HostingResult": "api",
     "Overview": "api",
+    "StoredResult": "api.stored",
+    "StoredPart": "api.stored",
+    "Comparison": "api.comparison",
+    "Sensitivities": "api.matrices",
     "StepResult": "studies.series.cosimulation",
     "Status": "verify.status",
     "Validation": "verify.verdict",
@@ -50,14 +58,13 @@ _HOMES = {
     "PenaltyTrial": "solvers.relaxation.result",
     "InputError": "errors",
 }
-_COMING = ("from_script", "from_opendss", "load", "compare", "sensitivities")
-__all__ = [name for name in _HOMES if name not in _COMING]
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("dss-opf")
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'dss_opf' has no attribute '{name}'")
     return getattr(import_module(f"dss_opf.{_HOMES[name]}"), name)
 

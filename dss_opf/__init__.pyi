@@ -9,6 +9,10 @@
 `hosting` finds how much more PV fits, and `inspect` shows what a feeder holds. `help` on each
 lists its options. The bundled models are village, ieee13, ieee37 and ieee123.
 
+A feeder can also come `from_script` or `from_opendss`, and be changed with `Feeder.edited`. `load`
+opens a folder of results, and `compare` sets two side by side. `sensitivities`,
+`relaxation_problem` and `CoSimulation` are for methods of your own.
+
 The names in `__all__` are the whole public interface.
 """
 
@@ -19,6 +23,8 @@ from pandas import DataFrame, Series
 from typing import Any, Literal
 
 from dss_opf.api.commands import inspect as inspect
+from dss_opf.api.comparison import compare as compare
+from dss_opf.api.matrices import sensitivities as sensitivities
 from dss_opf.api.relaxation import RelaxationProblem as RelaxationProblem
 from dss_opf.api.results import HostingResult as HostingResult
 from dss_opf.api.results import Overview as Overview
@@ -26,15 +32,22 @@ from dss_opf.api.results import Result as Result
 from dss_opf.api.results import ScheduleVerdict as ScheduleVerdict
 from dss_opf.api.results import SeriesResult as SeriesResult
 from dss_opf.api.results import Verdict as Verdict
+from dss_opf.api.stored import StoredPart as StoredPart
+from dss_opf.api.stored import StoredResult as StoredResult
+from dss_opf.api.stored import load as load
 from dss_opf.errors import InputError as InputError
 from dss_opf.network.feeder import Feeder as Feeder
 from dss_opf.problem.violation import Violation as Violation
+from dss_opf.report.comparison_report import Comparison as Comparison
 from dss_opf.solvers.relaxation.expressions import Blocks as Blocks
 from dss_opf.solvers.relaxation.expressions import UnitPowers as UnitPowers
 from dss_opf.solvers.relaxation.result import PenaltyTrial as PenaltyTrial
 from dss_opf.solvers.relaxation.result import Relaxation as Relaxation
+from dss_opf.studies.inputs import from_opendss as from_opendss
+from dss_opf.studies.inputs import from_script as from_script
 from dss_opf.studies.inputs import read as read
 from dss_opf.studies.outcome import Shortfall as Shortfall
+from dss_opf.studies.sensitivities import Sensitivities as Sensitivities
 from dss_opf.studies.series.cosimulation import CoSimulation as _CoSimulation
 from dss_opf.studies.series.cosimulation import StepResult as StepResult
 from dss_opf.studies.series.outcome import SeriesValidation as SeriesValidation
@@ -49,7 +62,12 @@ __all__ = [
     'inspect',
     'CoSimulation',
     'read',
+    'from_script',
+    'from_opendss',
     'Feeder',
+    'load',
+    'compare',
+    'sensitivities',
     'relaxation_problem',
     'Result',
     'SeriesResult',
@@ -57,6 +75,10 @@ __all__ = [
     'ScheduleVerdict',
     'HostingResult',
     'Overview',
+    'StoredResult',
+    'StoredPart',
+    'Comparison',
+    'Sensitivities',
     'StepResult',
     'Status',
     'Validation',

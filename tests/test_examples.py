@@ -22,6 +22,16 @@ def figures(printed, start):
     return [float(each) for each in re.findall(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?", line[len(start) :])]
 
 
+def monte_carlo(printed):
+    rows = re.findall(r"(?m)^\d+ +True +(\S+) +(\S+) +\S+$", printed)
+    before_pu, after_pu = np.array(rows, float).T
+    assert len(set(before_pu)) == 12 and max(after_pu) <= 1.05 < min(before_pu)
+    (worst,) = figures(printed, "The highest voltage without control is in draw")
+    plain = Plain(VILLAGE, *re.findall(r"(?m)^New .*", printed), TIGHT)
+    assert before_pu.argmax() == worst
+    assert before_pu.max() == pytest.approx(service_pu(plain.dss).max(), abs=1e-4)
+
+
 def own_controller(printed):
     plain, highest = Plain(VILLAGE, TIGHT), []
     dss = plain.dss
@@ -50,7 +60,7 @@ def two_algorithms(printed):
     assert re.findall(r"kW, (\D*exact)", printed) == ["not exact", "exact", "exact"]
 
 
-CHECKS = {check.__name__: check for check in (own_controller, two_algorithms)}
+CHECKS = {check.__name__: check for check in (monte_carlo, own_controller, two_algorithms)}
 
 
 @pytest.mark.parametrize("script", sorted(FOLDER.glob("*.py")), ids=lambda script: script.stem)
