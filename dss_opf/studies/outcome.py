@@ -33,10 +33,15 @@ BINDING_EXCESS, BINDING_WORTH = 1e-5, 2e-5
 
 @dataclass(frozen=True)
 class Shortfall:
-    """Why the limits were not met. The validation's violations say where and by how much."""
+    """Why the limits were not met. The validation's violations say where and by how much.
 
-    exhausted: tuple[str, ...]  # what would help, had it any range left
-    tightest: dict[str, float]  # by option: a value that OpenDSS has confirmed can be met
+    Attributes:
+        exhausted: What would help, had it any range left.
+        tightest: By option, a value that OpenDSS has confirmed can be met.
+    """
+
+    exhausted: tuple[str, ...]
+    tightest: dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,11 +28,19 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class SeriesValidation:
-    """OpenDSS's verdict on every step, and on the batteries' energy."""
+    """OpenDSS's verdict on every step, and on the batteries' energy.
+
+    Attributes:
+        passed: Whether every step passed.
+        failed_steps: Those that did not, counted from 1.
+        violations: The first few of the first of those steps.
+        violation_count: How many there are in all.
+        max_voltage_error_pu: The largest difference between our own power flow and OpenDSS.
+    """
 
     passed: bool
     failed_steps: tuple[int, ...] = field(repr=False)
-    violations: tuple[Violation, ...] = field(repr=False)  # the first few of the first steps
+    violations: tuple[Violation, ...] = field(repr=False)
     violation_count: int
     max_voltage_error_pu: float
 
