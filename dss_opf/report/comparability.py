@@ -104,7 +104,8 @@ def differing_options(a: Compared, b: Compared) -> dict[str, tuple[Any, Any]]:
     shared = [name for name in a.options if name in b.options]
     if a.kind == b.kind:
         shared = list(a.options | b.options)
-    shared = [name for name in shared if _takes(a, name) and _takes(b, name)]
+    # An option that is only for Python is a flag of neither, and counts.
+    shared = [name for name in shared if _has_flag(a, name) == _has_flag(b, name)]
     first, second = (_flat({name: each.options.get(name) for name in shared}) for each in (a, b))
     pairs = {name: (first.get(name), second.get(name)) for name in first | second}
     return {
@@ -112,7 +113,7 @@ def differing_options(a: Compared, b: Compared) -> dict[str, tuple[Any, Any]]:
     }
 
 
-def _takes(side: Compared, name: str) -> bool:
+def _has_flag(side: Compared, name: str) -> bool:
     flag: Any = name in Study.model_fields and Study.model_fields[name].json_schema_extra
     return not flag or side.summary["command"] not in flag["not_in"]
 
@@ -215,7 +216,7 @@ def _other_prices(a: Compared, b: Compared) -> list[str] | None:
 def cautions(a: Compared, b: Compared) -> list[str]:
     """What could mislead about figures that are comparable."""
     found = [
-        f"{each.letter} is {word}, so its figures are not of a state that meets its study."
+        f"{each.letter} has the status {word}, so its figures are of a state that is not valid."
         for each in (a, b)
         if (word := verdict_word(each.summary)) in ("failed", "infeasible")
     ]

@@ -96,7 +96,8 @@ def test_other_commands_are_comparable_only_if_they_measure_the_same(result_of):
         assert found.overview.difference.isna().all() and found.setpoints.empty
         assert "not comparable, since A is of" in found.notes[0]
     assert (
-        "B is infeasible" in dss_opf.compare(result_of("solve"), result_of("infeasible")).notes[0]
+        "B has the status infeasible"
+        in dss_opf.compare(result_of("solve"), result_of("infeasible")).notes[0]
     )
 
 
@@ -115,6 +116,19 @@ def test_a_figure_with_another_meaning_gets_no_difference(write, a, b, figures, 
     table = dss_opf.compare(*(dss_opf.solve(feeder, **QUICK, **each) for each in (a, b))).overview
     assert set(table.index[table.difference.isna()]) == figures
     assert all(reason in table.why_not[figure] for figure in figures)
+
+
+@pytest.mark.parametrize("digest, why_not", [("1", ""), ("2", "differ in their terms: extra_cost")])
+def test_an_extra_cost_is_known_by_its_digest(result_of, tmp_path, digest, why_not):
+    for name, own in (("a", "1"), ("b", digest)):
+        path = result_of("solve").write(tmp_path / name) / "summary.json"
+        summary = json.loads(path.read_text("utf-8"))
+        summary["options"]["extra_cost"] = {"text": name, "digest": own}
+        path.write_text(json.dumps(summary), "utf-8")
+    found = dss_opf.compare(tmp_path / "a", tmp_path / "b")
+    assert found.overview.why_not.objective.removeprefix("the objectives ") == why_not
+    assert "extra_cost.text" in found.options.index
+    assert found.notes[-1].startswith("Of A and B: summary.json has been changed")
 
 
 def test_other_feeders_and_times_are_named(write):
