@@ -23,7 +23,7 @@ from dss_opf.opendss.read.balance import check_balance
 from dss_opf.opendss.read.cut_off import cut_off, on_open_conductors
 from dss_opf.opendss.read.devices import DeviceClass, device_powers_kva, draws_alike, require
 from dss_opf.opendss.read.discrete import DiscreteReader, bank_notes
-from dss_opf.opendss.read.new_nodes import check_new_nodes
+from dss_opf.opendss.read.edit_check import check_edit
 from dss_opf.opendss.read.outages import fuse_notes, outage_notes
 from dss_opf.opendss.read.ratings import read_seasons, unheeded_ratings
 from dss_opf.opendss.read.services import Services
@@ -69,7 +69,7 @@ def import_edit(feeder: Feeder, commands: object, folder: object) -> Feeder:
     content = typed.as_text(commands, name)
     with typed.quoting(name, content):
         edited = import_feeder(prepare_edit(feeder.script, content, name, typed.as_folder(folder)))
-        check_new_nodes(feeder.network, edited.network, name, content)
+        check_edit(feeder.network, edited.network, name, content)
     return replace(edited, study=feeder.study)
 
 

@@ -15,7 +15,7 @@ from dss_opf.network.feeder import Feeder
 from dss_opf.notes import Caveat
 from dss_opf.opendss.importer import import_feeder, import_session, import_text
 from dss_opf.opendss.run import process
-from dss_opf.opendss.script.prepared import prepare
+from dss_opf.opendss.script.prepared import SESSION_NAME, prepare
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
 from dss_opf.problem.study_file import AnyStudy, load_study
@@ -118,7 +118,7 @@ def feeder_notes(feeder: Feeder, study: Study) -> list[str]:
         return notes
     if facts.clock:
         hour = "H" if facts.clock_hour is None else f"{facts.clock_hour:g}"
-        place = f"{Path(facts.clock.file).name}, line {facts.clock.line}"
+        place = "The OpenDSS session" if facts.clock.file == SESSION_NAME else facts.clock.short
         what = (
             f"the series begins at hour 0. To begin there, add --hour {hour}."
             if in_series

@@ -130,6 +130,24 @@ def test_a_capped_inverter_keeps_its_power_factor(write):
     assert field.kvar == pytest.approx(field.kw * np.tan(np.arccos(0.98)))
 
 
+def test_a_regulator_that_has_reversed_keeps_its_tap(write):
+    backwards = """Edit RegControl.a reversible=yes revneutral=no revvreg=118 revband=40 vreg=128
+    New Generator.g bus1=end.1 phases=1 kv=7.2 kw=1200 pf=1
+    Set MaxControlIter=100"""
+    plain = Plain(write(regulated(extra=backwards)), TIGHT)
+    set_by_api(plain.dss.Transformers, "a", Wdg=2, Tap=0.95)
+    assert_copied(plain.solve().dss)
+
+
+def test_an_opened_switch_stays_open_when_its_control_is_edited(write):
+    plain = Plain(write(sunny(f"{EXTRA}New SwtControl.tie line.tie 1")), TIGHT)
+    set_by_api(plain.dss.SwtControls, "tie", Action=1)
+    feeder = assert_copied(plain.solve().dss)
+    assert feeder.network.branches.opened.any()
+    assert feeder.edited("Edit SwtControl.tie delay=5").network.branches.opened.any()
+    assert not feeder.edited("Edit SwtControl.tie state=closed").network.branches.opened.any()
+
+
 def test_a_session_in_a_time_series_is_taken_at_its_hour(write):
     plain = Plain(write(sunny(EXTRA)), TIGHT, "Set Mode=daily Number=2 StepSize=1h")
     feeder = assert_copied(plain.dss)

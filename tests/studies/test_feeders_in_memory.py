@@ -110,6 +110,19 @@ def test_a_slip_in_an_edit_is_refused_with_its_line(base, line, words):
     assert str(refused.value).startswith(f"<edit 2>, line 3 ({line}): ")
 
 
+def test_a_length_that_opendss_would_ignore_is_refused(base):
+    drawn = base.edited("""
+        New WireData.w gmrac=0.01 diam=0.02 rac=0.3 runits=km radunits=m gmrunits=m
+        New LineGeometry.g nconds=1 nphases=1 cond=1 wire=w x=0 h=9 units=m
+        New Line.drawn bus1=end.1 bus2=far.1 geometry=g length=1 units=km
+        Solve""")
+    with pytest.raises(InputError, match=r"line 2 .*Give its Geometry again"):
+        drawn.edited(["Edit Line.tail length=6", "Edit Line.drawn length=2"])
+    longer = drawn.edited("Edit Line.drawn geometry=g length=2")
+    ohms = [each.series_impedance_ohm("line.drawn").iloc[0, 0] for each in (drawn, longer)]
+    assert ohms[1] == pytest.approx(2 * ohms[0])
+
+
 def test_what_is_no_text_is_refused(base, tmp_path):
     for call, words in [
         (lambda: base.edited([1]), "text, not int"),

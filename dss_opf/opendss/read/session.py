@@ -60,6 +60,7 @@ SHAPE_ARRAYS = ("hour", "pmult", "qmult")
 _REPLACED = {
     **dict.fromkeys(_WOUND, (*_ARRAY_OF, *_BY_WINDING)),
     "line": _WIRES,
+    "invcontrol": ("pvsystemlist",),
     "linegeometry": (*_CONDUCTORS.values(), *_WIRES, "cond", "x", "h", "units", "spacing"),
     "loadshape": (*SHAPE_ARRAYS, "mult", "sinterval", "minterval"),
     "xycurve": ("x", "y", "points"),
@@ -260,7 +261,9 @@ def _objects(objects: Elements, kind: str, *, wired: bool) -> list[SessionObject
 def _definition(objects: Elements, row: int, values: dict[str, str], given: dict[str, int]) -> str:
     kind, first = objects.kind[row], _FIRST.get(objects.kind[row], ())
     order = [_ARRAY_OF.get(name, name) if kind in _WOUND else name for name in given]
-    if kind == "line":
+    if kind == "invcontrol":
+        order = ["derlist" if name == "pvsystemlist" else name for name in order]
+    elif kind == "line":
         # Ratings that came with a code must come that way again, to be known for defaults.
         code = max(given.get("linecode", 0), given.get("geometry", 0))
         taken = [n for n in _LINE_RATINGS if code and code < given.get(n, 0) <= code + 3]

@@ -49,8 +49,8 @@ def checked_against(session: Session, feeder: Feeder) -> Feeder:
         "To keep taps or capacitors where their controls would not, Set ControlMode=off." * live,
         "Our controls do not wait for their delays; for the same, Set ControlMode=static."
         * (live and session.options["controlmode"].lower() != "static"),
-        "If that does not help, Set Tolerance=1e-8, and edit by commands: some setters of the API "
-        "never reach the solution.",
+        "If that does not help, Set Tolerance=1e-8, or make the edit in the script: OpenDSS shows "
+        "some later ones without solving with them, such as a load's kV set through the API.",
     ]
     raise session_error(
         "its solution is not that of its circuit. " + " ".join(filter(None, causes))

@@ -13,7 +13,7 @@ from opendssdirect import DSSException
 
 from dss_opf.notes import Caveat
 from dss_opf.opendss.script import engine_differences as epri
-from dss_opf.opendss.script.prepared import Script
+from dss_opf.opendss.script.prepared import SESSION_NAME, Script
 from dss_opf.opendss.script.protection import SWITCHING
 from dss_opf.opendss.script.reader import Block, Place
 from dss_opf.opendss.script.rules import number
@@ -48,10 +48,13 @@ class Loader:
     _switches: dict[str, _Switch] = field(default_factory=dict)
     _told: set[str] = field(default_factory=set)
     _place: Place = field(default=Place("", 0))
+    # The circuit is a session's, whose switches came with their states and not through steps.
+    _copied: bool = False
 
     def blocks(self, script: Script, notes: list[str]) -> Iterator[Block]:
         """The script's blocks, with commands in place of its steps. Caveats go to `notes`."""
         self._notes = notes
+        self._copied |= str(script.origin) == SESSION_NAME
         try:
             yield from self._blocks(script)
         except DSSException as error:
@@ -177,8 +180,9 @@ class Loader:
         kind = control.partition(".")[0]
         if not (step.switching or kind == "swtcontrol" or control in self._switches):
             return
-        switch = self._switches.setdefault(control, _Switch())
         where, before = self._opened(control)
+        first = (*before, *_CLOSED[len(before) :]) if self._copied else _CLOSED
+        switch = self._switches.setdefault(control, _Switch(first))
         unlock = switch.locked or any(name in ("lock", "like") for name, _ in step.switching)
         for name, value in step.switching:
             switch = self._switches[control] = self._set(control, switch, name, value, len(before))

@@ -54,12 +54,13 @@ _IMPEDANCE = (*_MATRICES, "length", "units")
 _DERIVED = {
     "line": word_set("linecode geometry spacing r1 x1 r0 x0 c1 c0 b1 b0 rg xg rho"),
     "load": word_set("kva"),
+    "fault": word_set("r"),
     "loadshape": word_set("pmax qmax"),
     "transformer": word_set("xfmrcode normamps emergamps"),
     "autotrans": word_set("normamps emergamps"),
 }
 # Other properties change these, so they are put right last.
-_LAST = ("kw", "pf", "kvar", "state", "lock", "wdg")
+_LAST = ("kw", "pf", "kvar", "maxkvar", "minkvar", "state", "lock", "wdg")
 # How often one property is given again, since putting another right may undo it.
 _TRIES = 2
 _HELD_SOLVE = ("Set ControlMode=off", "Solve")
@@ -202,6 +203,9 @@ class _Copy:
                     abs(number(each.values["pf"])) != 1 or tries[each.name, "kvar"]
                 ):
                     names = [name for name in names if name != "kvar"]
+                if tries[each.name, "kvar"]:
+                    # A PF that does not go with its kvar is one that OpenDSS no longer uses.
+                    names = [name for name in names if name != "pf"]
                 untried = (n for n in names if tries[each.name, n] < _TRIES and _edit(each, n))
                 if name := next(untried, None):
                     tries[each.name, name] += 1
