@@ -183,8 +183,8 @@ def test_the_session_is_left_as_it_was(write, tmp_path, monkeypatch):
     [
         ("Clear", "there is no circuit"),
         ("Clear\nNew Circuit.unsolved", "no solution.*Run Solve"),
-        ("Edit Load.farm kw=500", "from the session's at node end.1. Run Solve"),
-        ("New Line.spur bus1=end bus2=far", "changed since it was solved, at far.1"),
+        ("Edit Load.farm kw=500", "Run Solve after your last edit"),
+        ("New Line.spur bus1=end bus2=far\nMakeBusList", "changed since it was solved. Run Solve"),
         ("New Load.twin like=mill bus1=end\nSolve", "Run Edit load.twin Conn=delta"),
         ("Set Mode=dutycycle Number=1\nSolve", "Set Mode=snapshot"),
     ],

@@ -124,6 +124,13 @@ def session_error(message: str, element: str | None = None) -> InputError:
     return InputError(for_terminal(f"{SESSION_NAME}: {message}"), element=element)
 
 
+def solving(*, in_time: bool) -> str:
+    """The remedy for a solution that is out of date."""
+    if in_time:
+        return "Call Solution.SolveSnap() after your last edit or step; it leaves the clock alone."
+    return "Run Solve after your last edit."
+
+
 def read_session(engine: Any) -> Session:
     """The circuit in OpenDSSDirect.py's module, in a context of it, or in DSS-Python's `DSS`."""
     dss = _as_opendssdirect(engine)
@@ -139,6 +146,10 @@ def read_session(engine: Any) -> Session:
             "the circuit has no solution to check our copy against. Run Solve, and see that it "
             "converges."
         )
+    # The array of voltages may then be too short for the nodes, so this cannot wait for the check.
+    if dss.Solution.SystemYChanged():
+        solve = solving(in_time=dss.Solution.ModeID().lower() != "snap")
+        raise session_error(f"the circuit has changed since it was solved. {solve}")
     try:
         return _read(dss)
     except UnicodeDecodeError:

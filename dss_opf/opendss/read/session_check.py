@@ -9,7 +9,7 @@ import numpy as np
 from dss_opf.errors import listing
 from dss_opf.network.feeder import Feeder
 from dss_opf.notes import Caveat, caveats
-from dss_opf.opendss.read.session import Session, session_error
+from dss_opf.opendss.read.session import Session, session_error, solving
 
 # The session stopped iterating at a step of its tolerance, and may be a few such steps short.
 _STEPS_SHORT = 5
@@ -21,10 +21,9 @@ _GOVERNED_PU = 3e-3
 def checked_against(session: Session, feeder: Feeder) -> Feeder:
     """The feeder, with a caveat if controls have settled a little apart. Any more is refused."""
     network, nodes = feeder.network, feeder.admittance_matrix()[1]
+    solve = solving(in_time=bool(session.instant))
     if odd := sorted(session.volts.keys() ^ set(nodes)):
-        raise session_error(
-            f"the circuit has changed since it was solved, at {listing(odd)}. Run Solve."
-        )
+        raise session_error(f"its solution and its circuit differ in {listing(odd)}. {solve}")
     theirs = np.array([session.volts[node] for node in nodes]) / network.base_volts
     errors = np.abs(theirs - feeder.opendss_v_pu)
     worst = int(np.argmax(errors))
@@ -39,13 +38,10 @@ def checked_against(session: Session, feeder: Feeder) -> Feeder:
             "anywhere within their tolerances. Tighten those for a closer copy."
         )
         return replace(feeder, notes=(*feeder.notes, Caveat(note)))
-    solve = (
-        "Solution.SolveSnap(), which leaves the clock where it is," if session.instant else "Solve"
-    )
     causes = [
         f"Our copy's voltage is {apart}.",
         *caveats(feeder.script.notes),
-        f"Run {solve} after your last edit{' or step' * bool(session.instant)}.",
+        solve,
         "To keep taps or capacitors where their controls would not, Set ControlMode=off." * live,
         "Our controls do not wait for their delays; for the same, Set ControlMode=static."
         * (live and session.options["controlmode"].lower() != "static"),

@@ -162,7 +162,7 @@ class ScriptFilter(ElementFilter):
             if rest:
                 self._element = rest[0].value
                 # In a script, `_check_terminal` warns of what `Open` and `Close` miss.
-                sought = self._editing or verb in ("enable", "disable")
+                sought = (self._editing and "." in self._element) or verb in ("enable", "disable")
                 if sought and verb != "select" and not self._element.endswith(".*"):
                     self.facts.edited.setdefault(self._element.lower(), self.place)
             self.emit(line)
