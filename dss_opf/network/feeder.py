@@ -69,6 +69,12 @@ class Network:
         return 1000 * self.buses.base_kv[self.nodes.bus]
 
     @cached_property
+    def node_names(self) -> tuple[str, ...]:
+        """Each node as `bus.node`."""
+        each = zip(self.buses.name[self.nodes.bus], self.nodes.number.tolist(), strict=True)
+        return tuple(f"{bus}.{number}" for bus, number in each)
+
+    @cached_property
     def source_buses(self) -> ndarray:
         """The buses at which a source stands."""
         node = np.concatenate([source.node for source in self.sources])
@@ -260,7 +266,7 @@ class Feeder:
         row, column = (branches.node[entry] for entry in topology.matrix_entries(branches))
         kept = (row != GROUND) & (column != GROUND) & (branches.y_siemens != 0)
         entries = branches.y_siemens[kept], (row[kept], column[kept])
-        return sparse.csr_array(entries, shape=(count, count)), self._labels(np.arange(count))
+        return sparse.csr_array(entries, shape=(count, count)), list(self.network.node_names)
 
     def admittance_siemens(self, element: str) -> DataFrame:
         """A branch's primitive admittance matrix, labelled `bus.node`."""
@@ -322,8 +328,7 @@ class Feeder:
         return int(found[0])
 
     def _labels(self, nodes: ndarray) -> list[str]:
-        table, names = self.network.nodes, self.network.buses.name
-        return [f"{names[table.bus[n]]}.{table.number[n]}" if n >= 0 else "ground" for n in nodes]
+        return [self.network.node_names[n] if n >= 0 else "ground" for n in nodes]
 
 
 def _merged(y: ndarray, nodes: ndarray, wanted: ndarray) -> tuple[ndarray, ndarray]:

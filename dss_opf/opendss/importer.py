@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from dss_opf.opendss.read.balance import check_balance
 from dss_opf.opendss.read.cut_off import cut_off, on_open_conductors
 from dss_opf.opendss.read.devices import DeviceClass, device_powers_kva, draws_alike, require
 from dss_opf.opendss.read.discrete import DiscreteReader, bank_notes
-from dss_opf.opendss.read.edit_check import check_edit
+from dss_opf.opendss.read.edit_check import EditCheck
 from dss_opf.opendss.read.outages import fuse_notes, outage_notes
 from dss_opf.opendss.read.ratings import read_seasons, unheeded_ratings
 from dss_opf.opendss.read.services import Services
@@ -49,10 +50,10 @@ UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverte
 MISRATED = 0.25
 
 
-def import_feeder(script: Script) -> Feeder:
-    """Load a script and read its circuit."""
+def import_feeder(script: Script, check: Callable[[Any], None] | None = None) -> Feeder:
+    """Load a script and read its circuit. `check` is as in `open_circuit`."""
     check_nodes(script)
-    with remote(Circuit, script.path, open_circuit, script) as circuit:
+    with remote(Circuit, script.path, open_circuit, script, check) as circuit:
         return replace(call(circuit, _imported), script=script)
 
 
@@ -68,8 +69,10 @@ def import_edit(feeder: Feeder, commands: object, folder: object) -> Feeder:
     name = f"<edit {len(feeder.script.edits) + 1}>"
     content = typed.as_text(commands, name)
     with typed.quoting(name, content):
-        edited = import_feeder(prepare_edit(feeder.script, content, name, typed.as_folder(folder)))
-        check_edit(feeder.network, edited.network, name, content)
+        script = prepare_edit(feeder.script, content, name, typed.as_folder(folder))
+        check = EditCheck(name, content, frozenset(feeder.network.node_names))
+        edited = import_feeder(script, check.wiring)
+        check.lengths(feeder.network.branches, edited.network.branches)
     return replace(edited, study=feeder.study)
 
 

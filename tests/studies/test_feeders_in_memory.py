@@ -98,7 +98,7 @@ def test_an_edit_of_a_bundled_model_keeps_its_study():
         ("Open Line.tale 1", "Did you mean 'tail'"),
         ("Edit Load.mill kww=3", "no property 'kww'"),
         ("New PVSystem.x bus1=mdi", "bus 'mdi' to the feeder. Did you mean 'mid'"),
-        ("New Line.x bus1=endd bus2=far", "bus 'endd' to the feeder. Did you mean 'end'"),
+        ("New Line.x bus1=endd bus2=far c1=0 c0=0", "bus 'endd' to the feeder. Did you mean 'end'"),
         ("New Load.x bus1=spur", "node 2 of bus 'spur', which has 1"),
         ("Clear", "cannot replace the circuit"),
     ],

@@ -20,7 +20,7 @@ _GOVERNED_PU = 3e-3
 
 def checked_against(session: Session, feeder: Feeder) -> Feeder:
     """The feeder, with a caveat if controls have settled a little apart. Any more is refused."""
-    network, nodes = feeder.network, feeder.admittance_matrix()[1]
+    network, nodes = feeder.network, feeder.network.node_names
     solve = solving(in_time=bool(session.instant))
     if odd := sorted(session.volts.keys() ^ set(nodes)):
         raise session_error(f"its solution and its circuit differ in {listing(odd)}. {solve}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -293,10 +293,11 @@ def _script_error(place: Place, number: int, message: str) -> InputError:
 
 
 @contextmanager
-def open_circuit(script: Script) -> Iterator[Circuit]:
+def open_circuit(script: Script, check: Callable[[Any], None] | None = None) -> Iterator[Circuit]:
     """The script as written, then one snapshot solve with its own controls live.
 
     This runs the engine in the calling process, so it is for the child: see `process`.
+    `check` is given the context before that solve, and may refuse the circuit.
     """
     # An iteration can drift away from a solution that it was close to, so the second attempt
     # starts afresh, and stops where the script itself would.
@@ -307,6 +308,8 @@ def open_circuit(script: Script) -> Iterator[Circuit]:
                 circuit._load(script)
                 try:
                     circuit._check()
+                    if check:
+                        check(dss)
                     own_pu = max(dss.Solution.Convergence(), precision.TIGHT_PU)
                     settled = circuit._settle(precision.TIGHT_PU if tight else own_pu)
                 except DSSException as error:
