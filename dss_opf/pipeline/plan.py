@@ -114,9 +114,13 @@ class Trial:
         return {violation.kind for violation in self.validation.violations} - LIMIT_KINDS.keys()
 
     @property
+    def values(self) -> ndarray:
+        """What each row of the limits bounds, as OpenDSS found it."""
+        return self.plan.problem.limits.values(self.reading, self.reading.delivered_kva)
+
+    @property
     def excess(self) -> float:
         """By how much OpenDSS finds the worst limit broken."""
-        limits = self.plan.problem.limits
         if not self.reading.converged:
             return np.inf
-        return float(limits.excess(limits.values(self.reading)).max(initial=0))
+        return float(self.plan.problem.limits.excess(self.values).max(initial=0))

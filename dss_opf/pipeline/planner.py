@@ -156,7 +156,7 @@ class Planner:
         try:
             with self.stages("optimise"):
                 model = self.model(plan.problem, state.positions)
-                posed = self._held(model, plan).with_limits(plan.problem.limits.widened(-margin))
+                posed = self._held(model, plan).with_limits(plan.problem.limits.drawn_in(margin))
                 search = partial(follow, worthwhile=self._worthwhile)
                 found = optimise_at_two_prices(posed, self.study, start, like, margin, search)
                 prices = {**found.prices, **plan.prices}

@@ -56,7 +56,8 @@ def solve_two_prices(
         return bought, {}
     sold = solve(sell, bought, search=False)
     # If only the source is priced, and both ways alike, the same positions are best.
-    alike = buy * sell > 0 and not objective.units.slope.any()
+    alike = buy * sell > 0 and not (objective.units.slope.any() or objective.steepest)
+    alike = alike and not objective.source.slope[0, 1]
     if other_settings and not alike and (_exports(sold) or not convex):
         sold = solve(sell, sold, search=True)
     if not convex:

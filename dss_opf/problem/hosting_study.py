@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, create_model, model_validator
 
@@ -68,6 +68,8 @@ def _names(value: Any) -> tuple[str, ...]:
 class HostingStudy(_PeriodOptions, Study):
     """Everything that a hosting study can be told."""
 
+    takes_sums: ClassVar[bool] = False
+
     at: Annotated[tuple[str, ...], BeforeValidator(_names)] | None = option(
         None,
         "BUSES",
@@ -118,6 +120,11 @@ class HostingStudy(_PeriodOptions, Study):
             raise ValueError(
                 f"Hosting cannot take --method {self.method}: a relaxation is not exact when "
                 "output is maximised. Use --method local"
+            )
+        if self.constraints or self.extra_cost:
+            raise ValueError(
+                "Hosting cannot take constraints or extra_cost: its new PV has no name to write "
+                "them in. Use solve, on a feeder with that PV added"
             )
         if self.period and "storage" in self.control:
             raise ValueError(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy import ndarray
@@ -13,6 +15,7 @@ from dss_opf.network.feeder import Network
 from dss_opf.network.storage import Batteries
 from dss_opf.problem.controls import Units
 from dss_opf.problem.study import Study
+from dss_opf.problem.sums import Affine
 
 # The paper's weight on the substation's deviation, and our target for it (it gives none).
 SOURCE_WEIGHT = 4.0
@@ -85,14 +88,40 @@ class Objective:
     units: Terms  # on the setpoints
     constant: float = 0.0
     battery_losses: BatteryLosses | None = None
+    squares: Affine | None = None  # sums of several powers, whose squares are added
+    steepest: float = 0.0  # the most that a user's own squares can charge for a kW or a kvar
 
     def value(self, losses_kw: float, source_kva: complex, setpoints_kva: ndarray) -> float:
         """The objective of one state."""
         network = self.losses * losses_kw + self.source.value(source_kva)
+        if self.squares is not None:
+            network += float((self.squares.value(setpoints_kva, source_kva) ** 2).sum())
         return network + self.of_setpoints(setpoints_kva) + self.constant
 
+    def tangent(self, source_kva: complex, kva: ndarray) -> Objective:
+        """With `squares` replaced by their tangent at one state, which lies nowhere above them."""
+        if (squares := self.squares) is None:
+            return self
+        now = squares.value(kva, source_kva)
+        constant, terms = self.constant + float(now @ (2 * squares.offset - now)), {}
+        for name, weights in (("units", squares.by_setpoints), ("source", squares.by_source)):
+            own, slope = getattr(self, name), (2 * now @ weights).reshape(-1, 2)
+            constant += float((slope * own.centre).sum())
+            terms[name] = replace(own, slope=own.slope + slope)
+        return replace(self, constant=constant, squares=None, **terms)
+
+    def held(self, kva: ndarray) -> Objective:
+        """The objective with no units, once those have these setpoints."""
+        return replace(
+            self,
+            units=Terms.zero(0),
+            constant=self.constant + self.of_setpoints(kva),
+            battery_losses=None,
+            squares=self.squares and self.squares.held(kva),
+        )
+
     def of_setpoints(self, kva: ndarray) -> float:
-        """The part that follows from the setpoints alone."""
+        """The part that follows from each setpoint alone."""
         if (own := self.battery_losses) is None:
             return self.units.value(kva)
         return self.units.value(kva) + float(lost_kw(own.batteries, kva.real[own.unit]).sum())
@@ -189,10 +218,14 @@ OBJECTIVES: dict[str, Callable[[Network, Units, Study], Objective]] = {
     "cost": cost,
     "tracking": tracking,
 }
+# On a worker, each thread has the objectives that came with its job, which may be another user's.
+sent = threading.local()
 
 
 def build_objective(network: Network, units: Units, study: Study) -> Objective:
     """The objective that a study names."""
+    if study.objective in (own := getattr(sent, "objectives", {})):
+        return cast(Objective, own[study.objective](network, units, study))
     if study.objective not in OBJECTIVES:
         raise InputError(
             f"Option 'objective' (--objective) cannot be '{study.objective}'."

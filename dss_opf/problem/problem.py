@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy import ndarray
@@ -15,13 +16,16 @@ from dss_opf.network.feeder import Network
 from dss_opf.network.parts import Loading
 from dss_opf.network.setpoints import Setpoints, leg_owners
 from dss_opf.problem.controls import Units, build_units, check_keys, control_of
+from dss_opf.problem.extra_cost import with_extra_cost
 from dss_opf.problem.integers import IntegerVariable, build_integers
 from dss_opf.problem.limits.base import Measured
 from dss_opf.problem.limits.table import Limits, build_limits
 from dss_opf.problem.matching import resolve
-from dss_opf.problem.objectives import Objective, Terms, build_objective
+from dss_opf.problem.objectives import Objective, build_objective
 from dss_opf.problem.study import CONTROLS, ElementOptions, Study
+from dss_opf.problem.user_terms import USER_FUNCTIONS, ByStep, read_function
 
+AnyStudy = TypeVar("AnyStudy", bound=Study)
 _DEFAULTS, _EXCLUDED = ElementOptions(), ElementOptions(exclude=True)
 
 
@@ -77,7 +81,7 @@ class Problem:
     @cached_property
     def worth(self) -> float:
         """The objective's own size: all the feeder's power at the highest price."""
-        return self.limits.size_kva * float(self._prices.max())
+        return self.limits.size_kva * max(float(self._prices.max()), self.objective.steepest)
 
     @property
     def negligible(self) -> float:
@@ -116,10 +120,14 @@ class Problem:
 
     def without_controls(self) -> Problem:
         """The feeder as it stands, with nothing to move and the objective that it has there."""
-        units, objective = self.units, self.objective
-        constant = objective.constant + objective.of_setpoints(units.kw + 1j * units.kvar)
-        objective = replace(objective, units=Terms.zero(0), constant=constant, battery_losses=None)
-        return replace(self, units=units.take(np.zeros(0, int)), integers=(), objective=objective)
+        units = self.units
+        return replace(
+            self,
+            units=units.take(np.zeros(0, int)),
+            integers=(),
+            limits=self.limits.without_units(),
+            objective=self.objective.held(units.kw + 1j * units.kvar),
+        )
 
     def setpoints(self, kva: ndarray, positions: Mapping[str, int]) -> Setpoints:
         """A solver's answer as setpoints."""
@@ -132,6 +140,41 @@ def build_problem(network: Network, study: Study, given: Setpoints | None = None
     With `given`, it is the problem to judge those setpoints by: its units and integers are the
     elements that they name, and the others that the study asks something of.
     """
+    study, chosen = _moving(network, with_terms_read(network, study, given), given)
+    units = build_units(network, study, chosen)
+    limits = build_limits(network, study).at(network, units)
+    integers = build_integers(network, study, chosen)
+    return Problem(network, units, integers, limits, objective_at(network, units, study, limits))
+
+
+def objective_at(
+    network: Network, units: Units, study: Study, limits: Limits, step: int = 0
+) -> Objective:
+    """One step's objective, with the user's own cost."""
+    objective = build_objective(network, units, study)
+    if not isinstance(cost := study.extra_cost, ByStep):
+        return objective
+    return with_extra_cost(objective, cost.at(step), network, units, limits.size_kva)
+
+
+def with_terms_read(
+    network: Network,
+    study: AnyStudy,
+    given: Setpoints | None = None,
+    hours: Sequence[float] | None = None,
+) -> AnyStudy:
+    """The study with numbers for a user's own functions, at its instant or at a series' `hours`."""
+    options = {name: getattr(study, name) for name in USER_FUNCTIONS}
+    if not (unread := {name: each for name, each in options.items() if callable(each)}):
+        return study
+    controlled = dict.fromkeys(build_units(network, *_moving(network, study, given)).element)
+    known = network.device_row, controlled, hours or [study.hour or 0.0]
+    return study.model_copy(update={n: read_function(n, f, *known) for n, f in unread.items()})
+
+
+def _moving(
+    network: Network, study: Study, given: Setpoints | None
+) -> tuple[Study, dict[str, ElementOptions]]:
     chosen = chosen_options(network, study)
     check_keys(network, chosen)
     if given is not None:
@@ -143,14 +186,7 @@ def build_problem(network: Network, study: Study, given: Setpoints | None = None
             elif not _bound_by_study(name, options, study):
                 chosen[name] = _EXCLUDED
         study = study.model_copy(update={"control": tuple(CONTROLS)})
-    units = build_units(network, study, chosen)
-    return Problem(
-        network,
-        units,
-        build_integers(network, study, chosen),
-        build_limits(network, study),
-        build_objective(network, units, study),
-    )
+    return study, chosen
 
 
 def chosen_options(network: Network, study: Study) -> dict[str, ElementOptions]:

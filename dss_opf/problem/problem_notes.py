@@ -15,6 +15,7 @@ from dss_opf.problem.problem import Problem, chosen_options
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
 from dss_opf.problem.unused_options import unused_options
+from dss_opf.problem.user_terms import USER_FUNCTIONS, ByStep
 
 # A nominal voltage this many times a device's own is another service's. It lies between a loose
 # rating (240 V for 208 V, 1.15) and a line voltage taken for a phase voltage (√3).
@@ -30,7 +31,25 @@ def option_notes(problem: Problem, study: Study) -> list[str]:
     """Those of the notes that hold for setpoints which were given, too."""
     caveats = [*unused_options(problem, study), *_ratings(problem, study), *_limited(problem)]
     caveats += _overvolted(problem)
-    return [*map(Caveat, caveats), *_seasons(problem, study)]
+    return [*map(Caveat, caveats), *_seasons(problem, study), *user_term_notes(problem, study)]
+
+
+def user_term_notes(problem: Problem, study: Study) -> list[str]:
+    """What a user's own constraints and costs add that the figures do not show."""
+    given = (getattr(study, name) for name in USER_FUNCTIONS)
+    read = [each for each in given if isinstance(each, ByStep)]
+    named = dict.fromkeys(name for each in read for name in each.devices)
+    moving, notes = set(problem.units.element), []
+    if unset := [name for name in named if name not in moving]:
+        words = (
+            "These get no setpoint, so the constraints and costs given count them at the power "
+            f"that the script sets: {listing(unset)}."
+        )
+        # A load is seldom meant to move, and any other device is.
+        notes.append(words if all(name.startswith("load.") for name in unset) else Caveat(words))
+    if isinstance(study.extra_cost, ByStep):
+        notes.append(f"The objective includes the extra cost {study.extra_cost.summary()['text']}.")
+    return notes
 
 
 def _unmoved(problem: Problem, study: Study) -> list[str]:

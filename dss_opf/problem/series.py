@@ -195,6 +195,11 @@ class SeriesStudy(_CouplingOptions, Study):
                 f"A series cannot use --method {self.method}: the relaxations solve one instant. "
                 "Use --method auto or local, or dss-opf solve"
             )
+        if self.extra_cost and self.objective == "peak":
+            raise ValueError(
+                "extra_cost adds up over the steps, and the objective peak does not. Use "
+                "objective='cost' with a demand_charge"
+            )
         if self.advance and self.advance > (self.horizon or 0):
             raise ValueError(f"--advance {self.advance} needs a --horizon of at least that")
         if self.scheduler and self.workers > 1:

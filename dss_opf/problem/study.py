@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field
 
@@ -10,6 +10,7 @@ from dss_opf.errors import did_you_mean
 from dss_opf.network.discrete import DISCRETE
 from dss_opf.problem.limits import LIMITS
 from dss_opf.problem.options import Lower, Options, Ordered, PerUnit, PowerFactor, combined, option
+from dss_opf.problem.user_terms import NO_FLAG, USER_FUNCTIONS, UserFunction
 
 # Each name for `control`, and the classes of element that it stands for. Stored series have the
 # names in this order.
@@ -89,15 +90,18 @@ class _ControlOptions(Options):
 if TYPE_CHECKING:
     # Only a limit's own file reads its options, but for these.
     from dss_opf.problem.limits.rating import RatingOptions
+    from dss_opf.problem.limits.sums import SumOptions
     from dss_opf.problem.limits.voltage import VoltageOptions
 
-    class _LimitOptions(VoltageOptions, RatingOptions): ...
+    class _LimitOptions(VoltageOptions, RatingOptions, SumOptions): ...
 else:
     _LimitOptions = combined("_LimitOptions", (limit.options for limit in LIMITS))
 
 
 class Study(_LimitOptions, _ControlOptions):
     """Everything that one solve can be told."""
+
+    takes_sums: ClassVar[bool] = True  # whether groups and a user's own terms apply
 
     tolerate: float | None = option(
         None,
@@ -137,6 +141,13 @@ class Study(_LimitOptions, _ControlOptions):
     )
     target_kvar: float | None = option(
         None, "KVAR", "For tracking: the reactive power wanted at the source.", "hosting"
+    )
+    extra_cost: UserFunction = option(
+        None,
+        "",
+        "A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to "
+        "the objective.",
+        NO_FLAG,
     )
 
     method: Method = option(
@@ -191,3 +202,7 @@ class Study(_LimitOptions, _ControlOptions):
     )
     elements: dict[str, ElementOptions] = Field(default={})
     buses: dict[str, BusOptions] = Field(default={})
+
+    def without_functions(self) -> Self:
+        """The study with no constraints or cost of the user's own."""
+        return self.model_copy(update=dict.fromkeys(USER_FUNCTIONS))

@@ -9,9 +9,11 @@ from pydantic import ValidationError
 
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.problem.hosting_study import HostingStudy
+from dss_opf.problem.limits.sums import GroupOptions
 from dss_opf.problem.options import Options
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import BusOptions, ElementOptions, Study
+from dss_opf.problem.user_terms import USER_FUNCTIONS
 from dss_opf.tables.toml import read_toml
 
 FORMAT = 1
@@ -19,6 +21,12 @@ STUDIES = (Study, SeriesStudy, HostingStudy)
 AnyStudy = TypeVar("AnyStudy", bound=Study)
 # Keys that hold a path, which a study file gives from its own folder.
 _PATH_KEYS = ("prices", "profiles")
+_TABLES: dict[str, type[Options]] = {
+    "elements": ElementOptions,
+    "buses": BusOptions,
+    "groups": GroupOptions,
+}
+_FLAGLESS = (*_TABLES, *USER_FUNCTIONS)
 
 
 def load_study(kind: type[AnyStudy], file: str | Path | None, options: dict[str, Any]) -> AnyStudy:
@@ -57,10 +65,10 @@ def _explain(error: Any, kind: type[Study], file: Any, given: dict[str, Any]) ->
     place = [str(part) for part in error["loc"]]
     in_file = file is not None and bool(place) and place[0] not in given
     key = ".".join(place[:1] if place[:1] == ["source_pu"] else place)
-    where = f"{file}: key '{key}'" if in_file else f"Option '{key}' (--{key.replace('_', '-')})"
+    flag = f" (--{key.replace('_', '-')})" * {*place[:1]}.isdisjoint(_FLAGLESS)
+    where = f"{file}: key '{key}'" if in_file else f"Option '{key}'{flag}"
     if error["type"] == "extra_forbidden":
-        tables: dict[str, type[Options]] = {"elements": ElementOptions, "buses": BusOptions}
-        table = tables.get(place[0], kind)
+        table = _TABLES.get(place[0], kind)
         hint = did_you_mean(place[-1], table.model_fields)
         if isinstance(error["input"], dict) and table is not kind:
             hint = f' Put a name that has a dot in quotes: [{place[0]}."{".".join(place[1:])}"].'

@@ -47,6 +47,7 @@ def _rules(problem: Problem, study: Study) -> Iterator[Rule]:
     if isinstance(study, HostingStudy):
         objective = "objective price export_price curtailment_cost target_kw target_kvar gap solver"
         yield objective, False, "in solve and series: hosting maximises the new PV"
+        yield "groups", False, "in solve, series and validate: hosting's figures ignore them"
         period = "steps step profiles profile_columns start workers scheduler"
         yield period, study.period, "on a period, which --period or --steps asks for"
         yield "new_power_factor", bool(study.control), "with some --control"

@@ -26,22 +26,22 @@ from dss_opf.solvers.point import Point
 
 @dataclass(frozen=True, eq=False)
 class LimitRows:
-    """Every limit in one form: weights |z|² + per_source_kw P₀ + offset ≤ 0, where z = measure V.
+    """Every limit in the form of `QuadraticRows`, with z = measure V.
 
-    Near its limit a row equals the excess of `Limits`. P₀ is the sources' real power.
+    Near its limit a row equals the excess of `Limits`.
     """
 
     measure: Sparse
     weights: Sparse
-    per_source_kw: ndarray
+    per_source: ndarray
+    per_setpoint: Sparse | None
     offset: ndarray
 
     @classmethod
     def of(cls, limits: Limits, grid: Grid) -> LimitRows:
         """The rows of some limits on a grid."""
-        phasors, *rows = limits.rows
-        measures = [_measure(each, grid) for each in phasors]
-        return cls(sparse.vstack(measures, format="csr").astype(complex), *rows)
+        measures = [_measure(each, grid) for each in limits.rows.phasors]
+        return cls(sparse.vstack(measures, format="csr").astype(complex), *limits.rows[1:])
 
     @cached_property
     def measure_real(self) -> Sparse:
@@ -65,10 +65,13 @@ class LimitRows:
         vars(rows).update(shared, offset=offset)
         return rows
 
-    def excess(self, v_pu: ndarray, source_kw: float) -> ndarray:
+    def excess(self, v_pu: ndarray, source_kva: complex, kva: ndarray) -> ndarray:
         """The value of every row."""
-        squares = np.abs(self.measure @ v_pu) ** 2
-        return self.weights @ squares + self.per_source_kw * source_kw + self.offset
+        excess = self.weights @ np.abs(self.measure @ v_pu) ** 2 + self.offset
+        excess += self.per_source @ [source_kva.real, source_kva.imag]
+        if self.per_setpoint is not None:
+            excess += self.per_setpoint @ np.ascontiguousarray(kva, complex).view(float)
+        return excess
 
 
 def _measure(phasors: Phasors, grid: Grid) -> Sparse:
@@ -203,5 +206,5 @@ class Model:
         losses_kva = self.grid.losses_kva(flow.v_pu)
         source_kva = losses_kva + complex(flow.power_kva.sum())
         objective = self.problem.objective.value(losses_kva.real, source_kva, kva)
-        excess = self.rows.excess(flow.v_pu, source_kva.real)
+        excess = self.rows.excess(flow.v_pu, source_kva, kva)
         return Point(kva, flow, losses_kva.real, source_kva, objective, excess, factors)

@@ -38,11 +38,10 @@ def explain(snapshot: Snapshot, trial: Trial) -> Shortfall:
 
 def _just_met(trial: Trial, study: Study, margin: float) -> dict[str, float]:
     """For each kind of limit that a trial breaks, the option's value that would allow it."""
-    limits, tightest = trial.plan.problem.limits, {}
-    values = limits.values(trial.reading)
+    limits, values, tightest = trial.plan.problem.limits, trial.values, {}
     broken = limits.excess(values) > TOLERANCE
     for limit, rows in limits.spans():
-        if broken[rows].any():
+        if limit.advice[0] and broken[rows].any():
             (option, decimals), outwards = limit.advice, np.sign(limits.scale[rows][0])
             met = limit.as_option(values[rows] + margin * limits.scale[rows], study)
             worst = (outwards * met[broken[rows]]).max()

@@ -9,6 +9,7 @@ from dss_opf.network.feeder import Feeder
 from dss_opf.pipeline.plan import Plan, Trial
 from dss_opf.pipeline.snapshot import Snapshot, judge_before
 from dss_opf.pipeline.stages import Stages
+from dss_opf.problem.problem import with_terms_read
 from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.problem.study import Study
 from dss_opf.studies.inputs import feeder_notes
@@ -21,6 +22,7 @@ from dss_opf.verify.status import standing
 
 def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
     """Optimise, bound and validate."""
+    study = with_terms_read(feeder.network, study)
     with closing(Snapshot(feeder, study, stages)) as snapshot:
         return outcome_of(snapshot, snapshot.solve())
 

@@ -22,7 +22,7 @@ from dss_opf.opendss.run.replay import open_replay
 from dss_opf.opendss.run.setpoint_script import run_setpoint_script
 from dss_opf.opendss.script.prepared import Script, prepare
 from dss_opf.pipeline.snapshot import react
-from dss_opf.problem.problem import build_problem
+from dss_opf.problem.problem import build_problem, with_terms_read
 from dss_opf.problem.setpoint_table import setpoint_table, setpoints_of
 from dss_opf.problem.study import Study
 from dss_opf.problem.study_file import AnyStudy
@@ -89,6 +89,7 @@ def validate_setpoints(feeder: Feeder, given: Table | Script, study: Study) -> R
         with open_replay(feeder) as replay:
             replay.freeze()
             reading = replay.run(setpoints)
+    study = with_terms_read(network, study, setpoints)
     problem = asked = build_problem(network, study, setpoints)
     if study.tolerate is not None:
         with open_replay(feeder) as replay:

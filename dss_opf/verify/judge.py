@@ -77,7 +77,7 @@ def judge_state(
 ) -> Validation:
     """The limits and the objective in one state, in which the units deliver `delivered_kva`."""
     limits, units, devices = problem.limits, problem.units, problem.network.devices
-    values = limits.values(reading)
+    values = limits.values(reading, delivered_kva)
     excess = limits.excess(values)
     broken = np.flatnonzero(~(excess <= tolerance))
     found = [*earlier, *limit_violations(problem, broken[np.argsort(-excess[broken])], values)]

@@ -4,6 +4,7 @@ from dss_opf.problem.limits.base import Limit
 from dss_opf.problem.limits.export import ExportLimit
 from dss_opf.problem.limits.imports import ImportLimit
 from dss_opf.problem.limits.rating import RatingLimit
+from dss_opf.problem.limits.sums import GroupKvarLimit, GroupKwLimit, OwnConstraint
 from dss_opf.problem.limits.unbalance import UnbalanceLimit
 from dss_opf.problem.limits.voltage import HighVoltageLimit, LowVoltageLimit
 
@@ -15,5 +16,8 @@ LIMITS: tuple[type[Limit], ...] = (
     UnbalanceLimit,
     ExportLimit,
     ImportLimit,
+    GroupKwLimit,
+    GroupKvarLimit,
+    OwnConstraint,
 )
 LIMIT_KINDS = {limit.kind: limit for limit in LIMITS}

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from numpy import ndarray
 
     from dss_opf.network.feeder import Network
+    from dss_opf.problem.controls import Units
     from dss_opf.problem.limits.scope import Scope
+    from dss_opf.problem.sums import Affine
 
 # How far past a limit a value may lie and still pass, in the limit's `scale`: about how closely
 # OpenDSS's own arithmetic can be trusted.
@@ -63,7 +65,7 @@ Phasors = Voltages | Currents
 
 
 class Constraint(NamedTuple):
-    """Rows Σ weight |z|² + per_source_kw P₀ + offset ≤ 0, with P₀ the sources' real power.
+    """Rows Σ weight |z|² + per_source_kw P₀ + sums + offset ≤ 0, with P₀ the sources' real power.
 
     Each of `squares` gives every row one z and its weight. Near its limit, a row equals the excess.
     """
@@ -71,6 +73,7 @@ class Constraint(NamedTuple):
     offset: ndarray
     squares: Sequence[tuple[Phasors, ndarray]] = ()
     per_source_kw: float = 0.0
+    sums: Affine | None = None
 
 
 class Wording(NamedTuple):
@@ -84,6 +87,7 @@ class Wording(NamedTuple):
     eased: tuple[float, str]  # the step for which a shadow price is shown, and its words
     factor: float = 1.0  # from a value to `unit`
     at_element: bool = False  # and not at a bus
+    things: tuple[str, str] = ("branch", "branches")  # what such elements are
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +101,7 @@ class Limit(ABC):
     wording: ClassVar[Wording]
     # The option that asks for it, and what that needs in order to act, if it may find no place.
     needs: ClassVar[tuple[str, str] | None] = None
+    tolerable: ClassVar[bool] = True  # whether --tolerate eases it
 
     bounds: ndarray
 
@@ -110,6 +115,19 @@ class Limit(ABC):
         """The change of value that weighs as much as 1 pu of voltage; negative for a floor."""
         return 1.0
 
+    @property
+    def predicted(self) -> ndarray | bool:
+        """Which rows rest on our power flow, and so are drawn in where that may be a little out."""
+        return True
+
+    def at(self, network: Network, units: Units, step: int) -> Self:
+        """The limits on one step's units, for a kind that depends on them."""
+        return self
+
+    def held(self, kva: ndarray) -> Self:
+        """The same with no units, once those have these setpoints."""
+        return self
+
     @abstractmethod
     def constraint(self) -> Constraint:
         """The solvers' rows."""
@@ -118,9 +136,13 @@ class Limit(ABC):
     def values(self, state: Measured) -> ndarray:
         """The validator's own formula for what is bounded."""
 
+    def of_setpoints(self, kva: ndarray) -> ndarray | float:
+        """What the units' own powers add to `values`."""
+        return 0.0
+
     @abstractmethod
-    def places(self, network: Network, rows: ndarray) -> list[tuple[str, int, str]]:
-        """Where some rows apply: each one's element (if any), a node of its bus, and its nodes."""
+    def places(self, network: Network, rows: ndarray) -> Sequence[tuple[str, int | None, str]]:
+        """Where some rows apply: the element and a node of the bus, if any, and the nodes."""
 
     def as_option(self, values: ndarray, study: Any) -> ndarray:
         """For each row, the value of the option in `advice` that would just allow its value."""

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from dss_opf.network.feeder import Network
 from dss_opf.network.realform import Sparse
+from dss_opf.problem.controls import Units
 from dss_opf.problem.limits import LIMITS
 from dss_opf.problem.limits.base import TOLERANCE, Limit, Measured, Phasors
 from dss_opf.problem.limits.scope import Scope, VoltageBands
@@ -26,11 +27,15 @@ _MODEL_ERROR = TOLERANCE / 4
 
 
 class QuadraticRows(NamedTuple):
-    """weights |z|² + per_source_kw P₀ + offset ≤ 0, where z holds all the `phasors` in turn."""
+    """weights |z|² + per_source (P₀, Q₀) + per_setpoint x + offset ≤ 0.
+
+    z holds all the `phasors` in turn, and x each unit's kW and kvar.
+    """
 
     phasors: list[Phasors]
     weights: Sparse
-    per_source_kw: ndarray
+    per_source: ndarray
+    per_setpoint: Sparse | None
     offset: ndarray
 
 
@@ -40,6 +45,7 @@ class Limits:
 
     scope: Scope
     each: tuple[Limit, ...]
+    standing_kva: ndarray | None = None  # of the units, if some limit depends on them
 
     def __getitem__(self, kind: type[Kind]) -> Kind:
         return next(limit for limit in self.each if isinstance(limit, kind))
@@ -85,13 +91,24 @@ class Limits:
         return np.concatenate([np.broadcast_to(e.scale, len(e.bounds)) for e in self.each])
 
     @cached_property
+    def predicted(self) -> ndarray:
+        """Each row's `Limit.predicted`."""
+        return np.concatenate([np.broadcast_to(e.predicted, len(e.bounds)) for e in self.each])
+
+    @cached_property
     def rows(self) -> QuadraticRows:
         """The solvers' form. The judged voltages are its first phasors."""
         starts: dict[Phasors, int] = {self.scope.across: 0}
         width, entries = len(self.scope.across), [(np.zeros(0), *np.zeros((2, 0), int))]
-        per_source_kw, offset = np.zeros((2, len(self.bounds)))
+        offset, per_source = np.zeros(len(self.bounds)), np.zeros((len(self.bounds), 2))
+        per_setpoint = None
         for limit, span in self.spans():
-            offset[span], squares, per_source_kw[span] = limit.constraint()
+            offset[span], squares, per_source[span, 0], sums = limit.constraint()
+            if sums is not None:
+                offset[span] += sums.offset
+                per_source[span] += sums.by_source
+                placed = sparse.eye_array(len(offset), len(sums), k=-span.start) @ sums.by_setpoints
+                per_setpoint = placed.tocsr() if per_setpoint is None else per_setpoint + placed
             for phasors, weights in squares:
                 if phasors not in starts:
                     starts[phasors], width = width, width + len(phasors)
@@ -99,11 +116,25 @@ class Limits:
                 entries.append((weights, span.start + each, starts[phasors] + each))
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         weights = sparse.csr_array((values, (rows, columns)), shape=(len(offset), width))
-        return QuadraticRows(list(starts), weights, per_source_kw, offset)
+        return QuadraticRows(list(starts), weights, per_source, per_setpoint, offset)
 
-    def values(self, state: Measured) -> ndarray:
-        """What each row bounds, as OpenDSS found it."""
-        return np.concatenate([[], *(e.values(state) for e in self.each if len(e.bounds))])
+    def values(self, state: Measured, kva: ndarray | None = None) -> ndarray:
+        """What each row bounds, as OpenDSS found it, with the units at `kva` or as they stand."""
+        kva, having = self.standing_kva if kva is None else kva, [e for e, _ in self.spans()]
+        if kva is None or self.standing_kva is None:
+            return np.concatenate([[], *(e.values(state) for e in having)])
+        return np.concatenate([[], *(e.values(state) + e.of_setpoints(kva) for e in having)])
+
+    def at(self, network: Network, units: Units, step: int = 0) -> Limits:
+        """The limits on one step's units."""
+        each = tuple(limit.at(network, units, step) for limit in self.each)
+        return self if each == self.each else Limits(self.scope, each, units.kw + 1j * units.kvar)
+
+    def without_units(self) -> Limits:
+        """The same, with the units left as they stand."""
+        if (kva := self.standing_kva) is None:
+            return self
+        return Limits(self.scope, tuple(limit.held(kva) for limit in self.each), kva[:0])
 
     def excess(self, values: ndarray) -> ndarray:
         """How far each row is broken, over its `scale`; negative where it holds."""
@@ -113,17 +144,23 @@ class Limits:
         """The same places, with other limits."""
         parts = np.split(bounds, np.cumsum([len(limit.bounds) for limit in self.each])[:-1])
         pairs = zip(self.each, parts, strict=True)
-        return Limits(self.scope, tuple(replace(limit, bounds=part) for limit, part in pairs))
+        return replace(self, each=tuple(replace(limit, bounds=part) for limit, part in pairs))
 
     def widened(self, excess: ndarray | float) -> Limits:
         """Every limit moved outwards by some excess."""
         return self.with_bounds(self.bounds + excess * self.scale) if np.any(excess) else self
+
+    def drawn_in(self, margin: float) -> Limits:
+        """With a margin for the error of our power flow."""
+        return self.widened(-margin * self.predicted) if margin else self
 
     def tolerating(self, before: Measured, excess: float | None) -> Limits:
         """With each limit that is broken `before` moved to that value, and `excess` beyond it."""
         if excess is None:
             return self
         broken_by = self.excess(self.values(before))
+        for limit, rows in self.spans():
+            broken_by[rows] *= limit.tolerable
         return self.widened(np.where(broken_by > TOLERANCE, broken_by + excess + _MODEL_ERROR, 0))
 
     def tolerated(self, asked: Limits) -> int:
@@ -135,8 +172,10 @@ class Limits:
         found = {}
         for limit, span in self.spans():
             own = rows[(span.start <= rows) & (rows < span.stop)]
-            for row, place in zip(own, limit.places(network, own - span.start), strict=True):
-                found[row] = place[0], network.buses.name[network.nodes.bus[place[1]]], place[2]
+            places = limit.places(network, own - span.start)
+            for row, (element, node, nodes) in zip(own, places, strict=True):
+                bus = "" if node is None else network.buses.name[network.nodes.bus[node]]
+                found[row] = element, bus, nodes
         return [found[row] for row in rows]
 
 

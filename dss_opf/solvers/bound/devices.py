@@ -97,11 +97,7 @@ def unit_falls(lagrangian: Lagrangian, epsilon: ndarray, box_pu: ndarray) -> nda
     first_leg, share = np.cumsum(sizes) - sizes, share[legs]
     price, kappa = (part[..., legs] for part in lagrangian.device_terms(epsilon))
 
-    index, weight = units.lines
-    own = terms.slope - 2 * terms.weight * terms.centre
-    own += np.bincount(index.ravel(), (weight * lagrangian.line_duals).ravel(), 2 * count).reshape(
-        -1, 2
-    )
+    own = terms.slope - 2 * terms.weight * terms.centre + lagrangian.unit_slope
     pull = np.add.reduceat(price * share, first_leg, axis=-1)
     slope, now = own + np.stack([-pull.real, pull.imag], axis=-1), kva.view(float).reshape(-1, 2)
     here = np.add.reduceat(_at_point(lagrangian, epsilon)[..., legs], first_leg, axis=-1)
@@ -114,7 +110,7 @@ def unit_falls(lagrangian: Lagrangian, epsilon: ndarray, box_pu: ndarray) -> nda
     leg, first = first_leg[unit[corner]] + place, np.flatnonzero(place == 0)
     w = box_pu[number[corner] >> place & 1, legs[leg]] ** 2
     softening = np.add.reduceat(epsilon[..., legs[leg]] * share[leg] ** 2 / w, first, axis=-1)
-    low, high = units.low.reshape(-1, 2)[unit], units.high.reshape(-1, 2)[unit]
+    low, high = lagrangian.box_kva[:, unit]
     bend = terms.weight[unit] - softening[..., None]
     lowest = least_in_disc(slope[..., unit, :], bend, low, high, units.kva[unit], now[unit])
     lowest -= np.add.reduceat(kappa[..., leg] * w, first, axis=-1)

@@ -56,7 +56,8 @@ def prove_kinked(
 def _without_network(model: Model) -> float | None:
     """The least cost of the setpoints, if nothing else has a price."""
     objective, units = model.problem.objective, model.problem.units
-    if objective.losses or objective.source.slope.any() or objective.source.weight.any():
+    source = objective.source
+    if objective.losses or source.slope.any() or source.weight.any() or objective.squares:
         return None
     terms, (low, high) = objective.units, (end.reshape(-1, 2) for end in (units.low, units.high))
     slope = terms.slope - 2 * terms.weight * terms.centre

@@ -13,7 +13,7 @@ from dss_opf.network.parts import Loading
 from dss_opf.network.realform import Sparse, hermitian_part
 from dss_opf.solvers.continuous.expansion import Expansion
 from dss_opf.solvers.model import Model
-from dss_opf.solvers.point import Point
+from dss_opf.solvers.point import FEASIBLE, Point
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,8 @@ class Lagrangian:
     price: ndarray  # m
     kappa: ndarray
     limit_slope: ndarray  # what the voltage limits across each leg add to κ
-    line_duals: ndarray
+    unit_slope: ndarray  # (units, 2): what the units' lines and the rows of sums add
+    box_kva: ndarray  # (2, units, 2): their lowest and highest kW and kvar
     form: Sparse  # the network's part is dVᴴ form dV + Re(m du j̄) + Re(leftoverᴴ dV)
     leftover: ndarray
 
@@ -69,6 +70,11 @@ class Lagrangian:
         line_duals = np.maximum(line_duals, 0)
         index, weight = model.problem.units.lines
         lines = (weight * point.kva.view(float)[index]).sum(axis=0)
+        unit_slope = np.bincount(index.ravel(), (weight * line_duals).ravel(), 2 * len(point.kva))
+        box_kva, ranges = _narrowed(model, point)
+        priced[ranges] = 0.0
+        if rows.per_setpoint is not None:
+            unit_slope = unit_slope + priced @ rows.per_setpoint
         # The point's own current balance is met only to rounding.
         balance = np.vdot(adjoint, grid.mismatch(flow.v_pu, current)).real
         value = point.objective + priced @ point.excess + line_duals @ lines - abs(balance)
@@ -79,7 +85,8 @@ class Lagrangian:
             price,
             kappa,
             limit_slope,
-            line_duals,
+            unit_slope.reshape(-1, 2),
+            box_kva,
             hermitian_part(form),
             leftover,
         )
@@ -94,3 +101,20 @@ class Lagrangian:
         admittance = self.point.flow.current / self.point.flow.u_pu
         kappa = self.kappa + self.limit_slope + epsilon * np.abs(admittance) ** 2
         return self.price - 2 * epsilon * admittance, kappa
+
+
+def _narrowed(model: Model, point: Point) -> tuple[ndarray, ndarray]:
+    """The units' box, within each row that bounds one setpoint and holds at the point; those rows.
+
+    As with a leg's voltage, the box is tighter than a price on the row.
+    """
+    rows, units = model.rows, model.problem.units
+    low, high, alone = units.low, units.high, np.zeros(0, int)
+    if (matrix := rows.per_setpoint) is not None:
+        single = (np.diff(matrix.indptr) == 1) & ~rows.per_source.any(axis=1)
+        alone = np.flatnonzero(single & (point.excess <= FEASIBLE))
+        column, weight = matrix.indices[matrix.indptr[alone]], matrix.data[matrix.indptr[alone]]
+        end = -rows.offset[alone] / weight
+        np.minimum.at(high, column[weight > 0], end[weight > 0])
+        np.maximum.at(low, column[weight < 0], end[weight < 0])
+    return np.sort([low, high], axis=0).reshape(2, -1, 2), alone

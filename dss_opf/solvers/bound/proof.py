@@ -21,7 +21,7 @@ from dss_opf.solvers.bound.multipliers import (
     stiffened,
     tau_choices,
 )
-from dss_opf.solvers.continuous.repricing import revalued
+from dss_opf.solvers.continuous.repricing import revalued, with_objective
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point, Solution
 
@@ -76,6 +76,7 @@ def prove(
             for part, leaf in parts
         ]
         return min(bounds, key=lambda bound: -np.inf if bound.value is None else bound.value)
+    model = with_objective(model, model.problem.objective.tangent(point.source_kva, point.kva))
     price = (
         abs(model.problem.objective.losses)
         + np.abs(model.problem.objective.source.gradient(point.source_kva)).sum()

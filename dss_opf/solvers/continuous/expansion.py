@@ -6,7 +6,7 @@ nodes' voltages by dV, in real form, where  jacobian dV + columns x = 0.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,8 @@ from scipy import sparse
 
 from dss_opf.network.assembly import Entries
 from dss_opf.network.realform import Factors, Sparse, factorise
+from dss_opf.problem.objectives import Objective
+from dss_opf.problem.sums import Affine
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point
 
@@ -27,7 +29,8 @@ class Hessian:
     measure_weights: ndarray  # on the square of each entry of `LimitRows.measure_real` dV
     source_weights: ndarray  # on the square of each row of `Expansion.source_gradients` dV
     vx: Entries
-    xx: ndarray  # its diagonal, which is all that it has
+    xx: ndarray  # its diagonal, which is all that it has but for the squares below
+    squares: Affine | None = None  # twice those of these rows, in x and in the sources' power
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +82,13 @@ class Expansion:
         return np.array([out - back, 1j * (out + back)]).view(float)
 
     @cached_property
+    def _tangent(self) -> Objective:
+        return self.model.problem.objective.tangent(self.point.source_kva, self.point.kva)
+
+    @cached_property
     def source_slope(self) -> complex:
         """The objective's slope in the sources' real and reactive power."""
-        return complex(self.model.problem.objective.source.gradient(self.point.source_kva)[0])
+        return complex(self._tangent.source.gradient(self.point.source_kva)[0])
 
     @cached_property
     def gradient_v(self) -> ndarray:
@@ -96,7 +103,7 @@ class Expansion:
     @cached_property
     def gradient_x(self) -> ndarray:
         """Of the objective, by x at fixed V."""
-        gradient = self.model.problem.objective.units.gradient(self.point.kva)
+        gradient = self._tangent.units.gradient(self.point.kva)
         return gradient.view(float) * self.model.scale_kva
 
     @cached_property
@@ -111,20 +118,22 @@ class Expansion:
         pattern = np.arange(len(z)), np.arange(0, len(z) + 1, 2)
         squares = sparse.csr_array((2 * z, *pattern), shape=(len(z) // 2, len(z)))
         gradients = rows.weights @ (squares @ rows.measure_real)
-        if rows.per_source_kw.any():
-            real_power = sparse.csr_array(self.source_gradients[:1])
-            gradients = gradients + sparse.csr_array(rows.per_source_kw[:, None]) @ real_power
+        if rows.per_source.any():
+            gradients += sparse.csr_array(rows.per_source) @ sparse.csr_array(self.source_gradients)
         return gradients
 
     def weighted_rows_v(self, multipliers: ndarray) -> ndarray:
         """`multipliers @ rows_v`, without that matrix."""
         rows = self.model.rows
         gradient = rows.measure_h @ (2 * self.measures * (rows.weights_t @ multipliers))
-        return gradient.view(float) + multipliers @ rows.per_source_kw * self.source_gradients[0]
+        return gradient.view(float) + multipliers @ rows.per_source @ self.source_gradients
 
     @cached_property
     def row_entries(self) -> Entries:
-        """Of the limits' rows, by x at fixed V: setpoints reach them only through V."""
+        """Of the limits' rows, by x at fixed V."""
+        if (per_setpoint := self.model.rows.per_setpoint) is not None:
+            direct = Entries.of(per_setpoint)
+            return direct._replace(value=direct.value * self.model.scale_kva[direct.column])
         none = np.zeros(0, int)
         shape = len(self.point.excess), len(self.model.scale_kva)
         return Entries(none, none, np.zeros(0), shape)
@@ -141,7 +150,7 @@ class Expansion:
 
     def source_price(self, multipliers: ndarray) -> complex:
         """The Lagrangian's slope in the sources' real and reactive power."""
-        return self.source_slope + float(multipliers @ self.model.rows.per_source_kw)
+        return self.source_slope + complex(*multipliers @ self.model.rows.per_source)
 
     def adjoint(self, multipliers: ndarray) -> ndarray:
         """λ, for which the Lagrangian with Re(λᴴ current balance) is stationary in V."""
@@ -172,10 +181,14 @@ class Expansion:
 
     def _hessian(self, nodal: Sparse, multipliers: ndarray, cross: ndarray) -> Hessian:
         objective = self.model.problem.objective
+        if squares := objective.squares:
+            by_x = squares.by_setpoints @ sparse.diags_array(self.model.scale_kva)
+            squares = replace(squares, by_setpoints=by_x)
         return Hessian(
             nodal,
             np.repeat(2 * (self.model.rows.weights_t @ multipliers), 2),
             2 * objective.source.weight[0],
             self._by_setpoints(cross),
             2 * objective.units.weight.ravel() * self.model.scale_kva**2,
+            squares,
         )

@@ -32,8 +32,8 @@ class DenseProgram:
         dz, d_source = rows.measure_real @ dv, expansion.source_gradients @ dv
         parts = 2 * expansion.measures.view(float)[:, None] * dz
         self.every = rows.weights @ (parts[::2] + parts[1::2])
-        if rows.per_source_kw.any():
-            self.every += np.outer(rows.per_source_kw, d_source[0])
+        if rows.per_source.any():
+            self.every += rows.per_source @ d_source
         direct = expansion.row_entries
         np.add.at(self.every, direct[:2], direct.value)
 
@@ -41,6 +41,9 @@ class DenseProgram:
         for each, weights in (dz, curvature.measure_weights), (d_source, curvature.source_weights):
             some = each[weights != 0]
             half += some.T @ (weights[weights != 0, None] / 2 * some)
+        if squares := curvature.squares:
+            moved = squares.by_source @ d_source + squares.by_setpoints
+            half += moved.T @ moved
         self.hessian = _convex(half + half.T)
         self.chosen = self.every[:0]
 
@@ -106,6 +109,12 @@ class SparseProgram:
             if weights.any():
                 some = sparse.csr_array(each[np.flatnonzero(weights)])
                 vv = vv + some.T @ (sparse.diags_array(weights[weights != 0]) @ some)
+        tied = [expansion.rows_x]
+        if squares := curvature.squares:
+            by_source = sparse.csr_array(squares.by_source)
+            by_v = by_source @ sparse.csr_array(expansion.source_gradients)
+            tied.append(by_x := squares.by_setpoints)
+            vv, vx, xx = vv + 2 * by_v.T @ by_v, vx + 2 * by_v.T @ by_x, xx + 2 * by_x.T @ by_x
         self.hessian = sparse.block_array([[vv, vx], [vx.T, xx]], format="csr")
         self.every_row = sparse.hstack([expansion.rows_v, expansion.rows_x], format="csr")
         self.chosen, self.chosen_t = self.every_row[:0], self.every_row[:0].T
@@ -131,6 +140,10 @@ class SparseProgram:
         # A setpoint that all the others follow goes last, or it would tie them all together.
         lines = expansion.model.problem.units.lines[0]
         last[np.bincount(lines.ravel(), minlength=len(last)) > 4] = len(rank)
+        # So do those of a sum.
+        count = len(expansion.model.scale_kva)
+        for sums in (each[:, :count].tocsr() for each in tied if each.nnz):
+            last[sums[np.diff(sums.indptr) > 2].indices] = len(rank)
         self.place = np.argsort(np.argsort(np.concatenate([rank, rank, last]), kind="stable"))
         ends = self.place[system.row], self.place[system.col]
         self.system = sparse.csc_array((system.data, ends), shape=system.shape)

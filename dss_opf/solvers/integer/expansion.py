@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from scipy import sparse
 
 from dss_opf.network.assembly import Entries
 from dss_opf.network.parts import spans
@@ -118,4 +119,9 @@ class IntegerExpansion(Expansion):
         cross = self._into_nodes(2 * losses * (slope.real @ self._volts) + slope.conj() @ adjoint)
         watts = ((losses * self._volts + adjoint).conj() * (bend @ self._volts)).real
         xx = np.append(plain.xx, self._by_variable(watts) / 1000)
-        return replace(plain, vx=plain.vx.beside(cross), xx=xx)
+        if squares := plain.squares:
+            wider = sparse.hstack(
+                [squares.by_setpoints, sparse.csr_array((len(squares), len(self.reach)))]
+            )
+            squares = replace(squares, by_setpoints=wider.tocsr())
+        return replace(plain, vx=plain.vx.beside(cross), xx=xx, squares=squares)

@@ -92,8 +92,8 @@ class _RelaxedPoint:
 
     def solver(self, margin: float = 0.0) -> StepSolver:
         """For steps that keep a margin from the limits."""
-        excess, tolerance = self.point.excess + margin, 1e-4 * self.size
-        binding = self.multipliers > 0
+        excess = self.point.excess + margin * self.model.problem.limits.predicted
+        tolerance, binding = 1e-4 * self.size, self.multipliers > 0
         return StepSolver(self.program, excess, self._region, self.weight, tolerance, binding)
 
     def step(

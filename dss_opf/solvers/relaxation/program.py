@@ -241,7 +241,8 @@ class ConicProgram:
     def _limits(self) -> tuple[ndarray, list[Any], ndarray]:
         """The limits that can bind, their constraint, and each row's change per unit of excess."""
         rows, limits, base = self.equations, self.layout.problem.limits, self.layout.base_kva
-        _, weights, per_source_kw, offset = limits.rows
+        _, weights, per_source, _, offset = limits.rows
+        per_source_kw = per_source[:, 0]
         source = sparse.csr_array(base * per_source_kw[:, None]) @ rows.source.real
         # Doubled, a voltage's row reads as its square, like the blocks' own entries.
         gain = np.full(len(offset), 2.0)

@@ -61,7 +61,7 @@ def job_for(feeder: Feeder, study: SeriesStudy, named: Setpoints) -> Job:
     stepwise = posed.model_copy(update={"horizon": 1})
     job = prepare_job(feeder, stepwise)
     # What is said of the choice of setpoints does not concern those that were given.
-    unwanted = problem_notes(build_problem(feeder.network, posed), stepwise)
+    unwanted = problem_notes(build_problem(feeder.network, posed.without_functions()), stepwise)
     notes = [n for n in job.notes if n not in unwanted and not n.startswith(_NOT_OPTIMISED)]
     unplanned = job.study.model_copy(update={"horizon": None, "advance": None})
     posed = posed.model_copy(update={"min_load_share": study.min_load_share})
@@ -69,7 +69,8 @@ def job_for(feeder: Feeder, study: SeriesStudy, named: Setpoints) -> Job:
 
 
 def _moving_only(network: Network, study: SeriesStudy, named: Setpoints) -> SeriesStudy:
-    problem, chosen = build_problem(network, study, named), chosen_options(network, study)
+    problem = build_problem(network, study.without_functions(), named)
+    chosen = chosen_options(network, study)
     moving = {*problem.units.element, *problem.discrete_elements}
     kinds, by_leg = set(map(control_of, moving)), set(problem.units.element[problem.units.leg > 0])
     # A table is what makes a control of an element that is none by default.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 import os
 import pickle
@@ -19,6 +20,7 @@ from typing import Any, TypeVar
 from dss_opf.errors import InputError
 from dss_opf.pipeline.plan import State
 from dss_opf.pipeline.stages import one_thread
+from dss_opf.problem import objectives
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.parts import Part
@@ -56,7 +58,8 @@ def run_task(token: str, opener: bytes, task: bytes) -> Any:
         if runner:
             runner.close()
         one_thread()
-        runner = pickle.loads(opener)()
+        objectives.sent.objectives, opening = pickle.loads(opener)
+        runner = opening()
     assert runner
     try:
         result = pickle.loads(task)(runner)
@@ -109,11 +112,33 @@ def open_cluster(study: SeriesStudy, opener: Callable[[], Any]) -> Iterator[Clus
         except (CancelledError, CommClosedError, OSError):
             raise InputError(f"The connection to the scheduler was lost. {_RESUME}") from None
 
+    sent = _with_objective(study.objective, opener)
     with _client(study) as client:
         # As a task's result, not as scattered data, the job outlasts the worker that holds it.
         token, numbers = secrets.token_hex(8), count()
-        shared = client.submit(bytes, pickle.dumps(opener), key=f"dss-opf-job-{token}")
+        shared = client.submit(bytes, sent, key=f"dss-opf-job-{token}")
         yield results
+
+
+def _with_objective(name: str, opener: Callable[[], Any]) -> bytes:
+    """A job for the workers. An objective that a user registered goes as code, not by its name."""
+    import cloudpickle  # type: ignore[import-untyped]
+
+    function = objectives.OBJECTIVES[name]
+    home = inspect.getmodule(getattr(function, "func", function))
+    # A worker has no copy of the user's own files.
+    by_value = home and home.__name__.partition(".")[0] not in ("dss_opf", "__main__")
+    with ExitStack() as stack:
+        if home and by_value and home.__name__ not in cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(home)
+            stack.callback(cloudpickle.unregister_pickle_by_value, home)
+        try:
+            return bytes(cloudpickle.dumps(({name: function}, opener)))
+        except (pickle.PicklingError, TypeError) as error:
+            raise InputError(
+                f"The objective '{name}' cannot be sent to the workers: {error}. Let it use only "
+                "numbers and arrays from outside itself, or leave out workers."
+            ) from None
 
 
 @contextmanager

@@ -65,8 +65,8 @@ def step_figures(
     judged_pu = across_pu(pairs, np.array([reading.v_pu for reading in readings]))
     excess = np.maximum(pairs.low_pu - judged_pu, judged_pu - pairs.high_pu)
     if len(limits[0].bounds) > 2 * len(pairs):
-        each = zip(limits, readings, strict=True)
-        excess = np.array([own.excess(own.values(reading)) for own, reading in each])
+        each = zip(limits, readings, delivered_kva, strict=True)
+        excess = np.array([own.excess(own.values(state, kva)) for own, state, kva in each])
     pv, storage = (first.network.devices.kind == kind for kind in ("pvsystem", "storage"))
     battery_kw = kw[:, storage]
     gain_kw = np.nan if job.every_battery is None else job.every_battery.gain_kw(battery_kw)

@@ -27,9 +27,9 @@ from dss_opf.problem.coupling.peak import DemandCharge
 from dss_opf.problem.coupling.stored_energy import counts_losses
 from dss_opf.problem.limits.table import build_limits
 from dss_opf.problem.matching import resolve
-from dss_opf.problem.objectives import BatteryLosses, Objective, build_objective, lost_kw
-from dss_opf.problem.problem import Problem, build_problem
-from dss_opf.problem.problem_notes import problem_notes
+from dss_opf.problem.objectives import BatteryLosses, Objective, lost_kw
+from dss_opf.problem.problem import Problem, build_problem, objective_at, with_terms_read
+from dss_opf.problem.problem_notes import problem_notes, user_term_notes
 from dss_opf.problem.series import TABLE_OPTIONS, SeriesStudy
 from dss_opf.problem.study import ElementOptions
 from dss_opf.studies.inputs import feeder_notes
@@ -117,12 +117,13 @@ class Job:
         """The same, with the study's controls even if the job leaves them unchanged."""
         study = self._priced(lambda prices: prices[step])
         units = build_units(network, study, self._chosen)
-        objective = build_objective(network, units, study)
+        objective = objective_at(network, units, study, self._asked.limits, step)
         if counts_losses(study):
             objective = self._with_battery_losses(objective, network, units)
         network, limits = network.rated_at(self.clock_hour(step)), self._asked.limits
         if network.seasons:
             limits = build_limits(network, study)
+        limits = limits.at(network, units, step)
         return replace(
             self._asked, network=network, units=units, limits=limits, objective=objective
         )
@@ -234,12 +235,12 @@ class Job:
 
 def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
     """Settle the clock and read the tables. Bad input is refused here, before any step."""
-    problem = build_problem(feeder.network, study)
+    # A user's own functions may ask for the time, so they wait for the period.
+    problem = build_problem(feeder.network, untimed := study.without_functions())
     stored, devices = problem.units.element[problem.units.kind == "storage"], feeder.network.devices
     with open_replay(feeder) as replay:
         shapes, batteries, every_battery, has_own_controls = call(replay, survey, stored)
     period = settle_period(study, shapes, devices.name[devices.kind == "pvsystem"])
-    notes = (*feeder_notes(feeder, study), *problem_notes(problem, study), *period.notes)
     job = Job(
         feeder,
         period.study,
@@ -249,11 +250,15 @@ def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
         batteries,
         every_battery,
         has_own_controls,
-        notes,
+        (),
         period.export_prices,
         period.month,
     )
-    return _with_horizon(job)
+    hours = [job.clock_hour(step) for step in range(job.steps)]
+    job = replace(job, study=with_terms_read(feeder.network, job.study, hours=hours))
+    notes = (*feeder_notes(feeder, study), *problem_notes(problem, untimed), *period.notes)
+    notes += tuple(user_term_notes(problem, job.study))
+    return _with_horizon(replace(job, notes=notes))
 
 
 def _with_horizon(job: Job) -> Job:

@@ -161,7 +161,7 @@ class Runner:
 
         def posed(network: Network) -> Problem:
             problem = self._problem(step, network)
-            return replace(problem, limits=problem.limits.widened(-slack))
+            return replace(problem, limits=problem.limits.drawn_in(slack))
 
         def rehearse(tried: Plan) -> Trial:
             rehearsal.restore(restoring, step)

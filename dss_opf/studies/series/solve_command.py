@@ -14,6 +14,7 @@ from dss_opf.errors import InputError, listing
 from dss_opf.opendss.run.clock import clock_options
 from dss_opf.problem.controls import control_of
 from dss_opf.problem.study import Study
+from dss_opf.problem.user_terms import USER_FUNCTIONS
 from dss_opf.studies.inputs import study_for
 from dss_opf.studies.series.job import Job
 
@@ -69,12 +70,13 @@ class SolveCommands:
         for name, value in options.items():
             flag: Any = Study.model_fields[name].json_schema_extra
             needless = name in ("hour", "mode") or (flag and "solve" in flag["not_in"])
-            if not needless and value != getattr(unflagged, name):
+            if (name in USER_FUNCTIONS or not needless) and value != getattr(unflagged, name):
                 yield name, value
 
 
 def _has_flag(name: str, value: Any) -> bool:
-    return value is not None and Study.model_fields[name].json_schema_extra is not None
+    declared = Study.model_fields[name].json_schema_extra is not None
+    return value is not None and declared and name not in USER_FUNCTIONS
 
 
 def _flag(word: str, value: Any) -> list[str]:

@@ -40,7 +40,7 @@ class Lagrangians:
             batch.instants,
             solver.model.rows,
         )
-        u, multipliers = legs.u_pu, np.maximum(batch.multipliers, 0) * (rows.per_source_kw == 0)
+        u, multipliers = legs.u_pu, np.maximum(batch.multipliers, 0) * ~rows.per_source.any(axis=1)
         current, price = legs.j + network.admittance * u, -batch.adjoint / u
         kappa = ((instants.source_price - price) * legs.slope_kva).real / (2 * np.abs(u) ** 2)
         weights = (rows.weights_t @ multipliers.T).T

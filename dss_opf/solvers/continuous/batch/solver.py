@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from dss_opf.problem.objectives import Objective
 from dss_opf.problem.problem import Problem
 from dss_opf.solvers.continuous import local
 from dss_opf.solvers.continuous.batch.network import BatchNetwork, LegStates
@@ -56,15 +57,22 @@ class Batch:
 def suits(model: Model) -> bool:
     """Whether the batch solver takes the instants of a model."""
     problem = model.problem
-    source, units = problem.objective.source, problem.units
+    units = problem.units
     return (
         0 < len(problem.network.legs) <= MAX_LEGS
         and len(units) <= MAX_UNITS
         and bool((problem.limits.leg_row >= 0).all())
         and not problem.network.curves.cutoff.any()
-        and not (source.weight.any() or source.slope[0, 1] or source.below)
+        and model.rows.per_setpoint is None
+        and _has_one_price(problem.objective)
         and not (np.isfinite(units.supply_slope) | np.isfinite(units.absorb_slope)).any()
     )
+
+
+def _has_one_price(objective: Objective) -> bool:
+    """Whether all that the sources cost is a price on their kW, and no square ties powers."""
+    source = objective.source
+    return not (source.weight.any() or source.slope[0, 1] or source.below or objective.squares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +164,7 @@ class BatchSolver:
         solved, gains, helped = np.zeros(count, bool), np.full(count, np.inf), np.zeros(count, int)
         # Equal shares of curtailment tie the units together, and a negative price is not convex.
         plain = np.array([not problem.units.shares_curtailment.any() for problem in problems])
-        plain &= [not problem.objective.source.below for problem in problems]
+        plain &= [_has_one_price(problem.objective) for problem in problems]
         todo = np.flatnonzero(plain & (every.loss_price[:, 0] > 0))
         for _ in range(MAX_ROUNDS):
             if not len(todo):
@@ -235,7 +243,7 @@ class BatchSolver:
         excess = (rows.weights @ (z.real**2 + z.imag**2).T).T + rows.offset
         return (
             value + some.own_cost(kva)[0],
-            excess + np.outer(losses_kw + drawn_kw, rows.per_source_kw),
+            excess + np.outer(losses_kw + drawn_kw, rows.per_source[:, 0]),
             z,
         )
 

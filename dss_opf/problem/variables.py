@@ -1,0 +1,105 @@
+"""What a user's own constraints and costs are written in."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+from dss_opf.errors import InputError, did_you_mean
+
+
+class Variables:
+    """The `x` that `constraints` and `extra_cost` are given: CVXPY expressions for the powers.
+
+    Signs are OpenDSS's: a load consumes a positive kW, and any other device delivers it. In a
+    series, these are the powers at each step in turn.
+    """
+
+    def __init__(
+        self, devices: Collection[str], controlled: Collection[str], step: int, hour: float
+    ) -> None:
+        self._devices, self._controlled, self._time = devices, controlled, (step, hour)
+        self._made: dict[tuple[str, str], Any] = {}
+        self._timed = False
+
+    def _variable(self, quantity: str, device: str = "") -> Any:
+        import cvxpy as cp
+
+        if (quantity, device) not in self._made:
+            name = f"{quantity}[{device}]" if device else quantity
+            self._made[quantity, device] = cp.Variable(name=name)
+        return self._made[quantity, device]
+
+    @property
+    def kw(self) -> Mapping[str, Any]:
+        """Each device's real power, by names such as "pvsystem.barn".
+
+        A loop goes over the devices that get a setpoint. Any other can be asked for by name, and
+        has the power that its script and its shapes set.
+        """
+        return _ByDevice(self, "kw")
+
+    @property
+    def kvar(self) -> Mapping[str, Any]:
+        """Each device's reactive power, as for `kw`."""
+        return _ByDevice(self, "kvar")
+
+    @property
+    def available_kw(self) -> Mapping[str, Any]:
+        """The most that each device could give, which for PV follows the sun; as for `kw`."""
+        return _ByDevice(self, "available_kw")
+
+    @property
+    def source_kw(self) -> Any:
+        """The real power that all sources deliver together. It is negative while exporting."""
+        return self._variable("source_kw")
+
+    @property
+    def source_kvar(self) -> Any:
+        """The reactive power that they deliver."""
+        return self._variable("source_kvar")
+
+    @property
+    def step(self) -> int:
+        """The step of a series, from 1. It is a number, and 1 for an instant."""
+        self._timed = True
+        return self._time[0]
+
+    @property
+    def hour(self) -> float:
+        """What OpenDSS's clock reads at that step. It is a number, and 0 for the snapshot."""
+        self._timed = True
+        return self._time[1]
+
+
+class _ByDevice(Mapping[str, Any]):
+    def __init__(self, variables: Variables, quantity: str) -> None:
+        self._of, self._quantity = variables, quantity
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._of._controlled)
+
+    def __len__(self) -> int:
+        return len(self._of._controlled)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name.lower() in self._of._controlled
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return default if name not in self else self.__getitem__(name)
+
+    def __getitem__(self, name: str) -> Any:
+        devices, wanted = self._of._devices, str(name).strip().lower()
+        if wanted not in devices:
+            classed = [each for each in devices if each.partition(".")[2] == wanted]
+            hint = did_you_mean(classed[0] if classed else wanted, devices)
+            raise InputError(
+                f"x.{self._quantity}[{name!r}]: the feeder has no such load, generator, PV system "
+                f"or battery in service.{hint} Give one name from `feeder.devices`; "
+                f"`list(x.{self._quantity})` has those that get a setpoint.",
+                element=wanted,
+            )
+        return self._of._variable(self._quantity, wanted)
+
+    def __repr__(self) -> str:
+        return f"<{self._quantity} of {', '.join(self) or 'no device'}>"
