@@ -241,9 +241,8 @@ class ConicProgram:
     def _limits(self) -> tuple[ndarray, list[Any], ndarray]:
         """The limits that can bind, their constraint, and each row's change per unit of excess."""
         rows, limits, base = self.equations, self.layout.problem.limits, self.layout.base_kva
-        _, weights, per_source, _, offset = limits.rows
-        per_source_kw = per_source[:, 0]
-        source = sparse.csr_array(base * per_source_kw[:, None]) @ rows.source.real
+        _, weights, per_source, per_setpoint, offset = limits.rows
+        source = sparse.csr_array(base * per_source) @ interleaved(rows.source)
         # Doubled, a voltage's row reads as its square, like the blocks' own entries.
         gain = np.full(len(offset), 2.0)
         matrix, bound = (2 * (weights @ rows.squares + source)).tocsr(), -2 * offset
@@ -252,8 +251,15 @@ class ConicProgram:
             if part.station == 0:
                 part.block.write(known, np.diag(np.eye(part.block.order)[0]))
         reach = abs(matrix) @ (known == 0)
+        if per_setpoint is not None:
+            reach += base * abs(per_setpoint).sum(axis=1)
         kept = np.flatnonzero((reach > SETTLED) | (matrix @ known > bound + SETTLED))
-        return kept, [matrix[kept] @ self.x <= bound[kept]] if len(kept) else [], gain
+        if not len(kept):
+            return kept, [], gain
+        value = matrix[kept] @ self.x
+        if per_setpoint is not None and per_setpoint.nnz:
+            value += 2 * base * per_setpoint[kept] @ self.setpoints[:-1]
+        return kept, [value <= bound[kept]], gain
 
     def _cap(self) -> Any:
         """ρ_φφ = |s|²/w lies under the secant of 1/w at the largest |s|, and under the secants of
@@ -296,6 +302,11 @@ class ConicProgram:
             cost -= objective.source.below * cp.neg(source[0])
         if len(self.layout.problem.units):
             cost += terms(objective.units, self.setpoints[:-1])
+        if squares := objective.squares:
+            sums = squares.by_source @ source + squares.offset / base
+            if squares.by_setpoints.nnz:
+                sums += squares.by_setpoints @ self.setpoints[:-1]
+            cost += cp.sum_squares(np.sqrt(base) * sums)
         return cost
 
     def _penalised(self, cost: Any) -> Any:

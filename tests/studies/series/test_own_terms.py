@@ -1,0 +1,119 @@
+"""A user's own constraints, costs and objectives in a series."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dss_opf
+from dss_opf.problem.objectives import OBJECTIVES, Objective, Terms
+
+LOAD_KW, SUN = np.array([100.0, 300.0, 200.0, 400.0]), np.array([0.2, 1.0, 0.6, 0.0])
+PV, BATTERY = "pvsystem.roof", "storage.cell"
+# The line loses next to nothing, so the source gives the load less the PV and the battery.
+STIFF = f"""
+Clear
+New Circuit.stiff bus1=head basekv=12.47 pu=1.0 mvasc3=1e5 mvasc1=1e5
+New Line.short bus1=head bus2=end r1=1e-3 x1=1e-3 r0=1e-3 x0=1e-3 c1=0 c0=0 length=1
+New Loadshape.use npts=4 interval=1 mult={LOAD_KW.tolist()}
+New Loadshape.sun npts=4 interval=1 mult={SUN.tolist()}
+New Load.shop bus1=end kv=12.47 kw=1 kvar=0 daily=use
+New PVSystem.roof bus1=end kv=12.47 pmpp=250 kva=300 daily=sun %cutin=0 %cutout=0
+New Storage.cell bus1=end kv=12.47 kwrated=100 kva=100 kwhrated=200 %stored=50 %reserve=0
+~ %effcharge=100 %effdischarge=100 %idlingkw=0
+Set VoltageBases=[12.47]
+CalcVoltageBases
+Solve
+"""
+DAY = {"steps": 4, "step": "1h"}
+
+
+def kw_of(result, name):
+    return result.setpoints.query("element == @name").kw.to_numpy()
+
+
+def test_a_constraint_follows_the_step_the_loads_and_the_sun(write):
+    def rules(x):
+        yield x.kw[PV] <= 0.7 * x.kw["load.shop"]
+        if x.hour >= 3:
+            yield x.kw[PV] == x.available_kw[PV] / x.step
+
+    result = dss_opf.series(write(STIFF), control="pv", constraints=rules, **DAY)
+    assert kw_of(result, PV) == pytest.approx([50, 210, 50, 0], abs=1e-3)
+    assert result.status == "optimal" and result.objective == pytest.approx(140, abs=0.01)
+    assert result.before["hours_outside_limits"] == 2
+    assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
+
+
+def test_a_battery_under_a_constraint_and_a_cost_matches_enumeration(write):
+    def cost(source_kw, battery_kw):
+        return (source_kw - 100) ** 2 / 100 + (source_kw + battery_kw) ** 2 / 1e3
+
+    net_kw, grid = LOAD_KW - 250 * SUN, np.arange(-100.0, 100.1, 2.5)
+    kw = np.array(list(itertools.product(grid, repeat=3)))
+    kw = np.column_stack([kw, -kw.sum(axis=1)])
+    stored_kwh = 100 - kw.cumsum(axis=1)
+    allowed = (np.abs(kw) <= 100) & (stored_kwh >= 0) & (stored_kwh <= 200) & (kw <= net_kw / 5)
+    costs = cost(net_kw - kw, kw).sum(axis=1)[allowed.all(axis=1)]
+
+    result = dss_opf.series(
+        write(STIFF),
+        control="storage",
+        objective="cost",
+        price=0.01,
+        battery_end="same",
+        constraints=lambda x: [x.kw[BATTERY] <= (x.source_kw + x.kw[BATTERY]) / 5],
+        extra_cost=lambda x: cost(x.source_kw, x.kw[BATTERY]),
+        **DAY,
+    )
+    best = costs.min() + 0.01 * net_kw.sum()
+    assert result.validation.passed and result.lower_bound <= best * (1 + 1e-5)
+    assert result.objective == pytest.approx(best, rel=1e-4)
+    assert kw_of(result, BATTERY)[-1] == pytest.approx(80, abs=0.01)
+
+
+def test_a_schedule_that_breaks_one_fails_at_its_step(write):
+    table = pd.DataFrame({"step": [1, 2, 3, 4], "element": PV, "kw": [50, 200, 150, 0], "kvar": 0})
+    most = {"pv": {"elements": ["pvsystem.*"], "max_kw": 180}}
+    verdict = dss_opf.validate(
+        write(STIFF),
+        table,
+        groups=most,
+        constraints=lambda x: x.kw[PV] >= 10 * (x.step == 4),
+        **DAY,
+    )
+    assert verdict.steps.passed.tolist() == [True, False, True, False]
+    assert {found.kind for found in verdict.violations} == {"group_kw", "constraint"}
+
+
+def test_other_constraints_do_not_resume_a_run(write, tmp_path):
+    path, out = write(STIFF), tmp_path / "out"
+    for most_kw, kept in ((100, False), (100, True), (120, False)):
+        rules = lambda x, most_kw=most_kw: {"most": x.kw[PV] <= most_kw}  # noqa: E731
+        result = dss_opf.series(path, control="pv", constraints=rules, out=out, **DAY)
+        assert kw_of(result, PV).max() == pytest.approx(most_kw, abs=1e-3)
+        assert any("earlier run" in note for note in result.notes) == kept
+
+
+def test_workers_take_a_lambda_and_a_registered_objective(write, monkeypatch):
+    wanted_kvar = 30.0
+
+    def steady(network, units, study):
+        terms = Terms.zero(len(units))
+        terms.slope[:, 0], terms.centre[:, 1], terms.weight[:, 1] = -1.0, wanted_kvar, 1.0
+        return Objective("kW", 1.0, Terms.zero(1), terms)
+
+    monkeypatch.setitem(OBJECTIVES, "steady", steady)
+    result = dss_opf.series(
+        write(STIFF),
+        control="pv",
+        objective="steady",
+        constraints=lambda x: [x.kw[PV] <= 100],
+        extra_cost=lambda x: 2 * x.kvar[PV] ** 2,
+        workers=2,
+        **DAY,
+    )
+    assert kw_of(result, PV) == pytest.approx([50, 100, 100, 0], abs=1e-3)
+    assert result.setpoints.kvar.to_numpy() == pytest.approx(10, abs=1e-3)
