@@ -11,7 +11,7 @@ import pytest
 from scipy.optimize import minimize
 
 import dss_opf
-from dss_opf.solvers.continuous import local
+from dss_opf.solvers.continuous import local, programs
 from tests.plain_opendss import TIGHT, Plain, replayed, service_pu
 from tests.small import regulated, sunny
 
@@ -121,7 +121,9 @@ def test_every_method_finds_the_constrained_optimum(name, write, monkeypatch):
         own = dss_opf.solve(path, **options(*CASES[name]), method=method, polish=False)
         assert own.relaxation and own.objective == pytest.approx(best, rel=2e-3)
     monkeypatch.setattr(local, "DENSE_VARIABLES", 0)
-    check(path, *CASES[name], best, method="local")
+    for wide in (programs.WIDE_ROW, 0):
+        monkeypatch.setattr(programs, "WIDE_ROW", wide)
+        check(path, *CASES[name], best, method="local")
 
 
 def random_case(seed):

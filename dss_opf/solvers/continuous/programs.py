@@ -13,8 +13,11 @@ from scipy.linalg import eigh, lapack
 from scipy.sparse.linalg import splu
 
 from dss_opf.errors import NoPowerFlow
-from dss_opf.network.realform import real_diagonal
+from dss_opf.network.realform import Sparse, real_diagonal
 from dss_opf.solvers.continuous.expansion import Expansion, Hessian
+
+# A row in more setpoints than this would fill the sparse factors, so it is kept out of them.
+WIDE_ROW = 8
 
 
 class DenseProgram:
@@ -109,15 +112,15 @@ class SparseProgram:
             if weights.any():
                 some = sparse.csr_array(each[np.flatnonzero(weights)])
                 vv = vv + some.T @ (sparse.diags_array(weights[weights != 0]) @ some)
-        tied = [expansion.rows_x]
-        if squares := curvature.squares:
-            by_source = sparse.csr_array(squares.by_source)
-            by_v = by_source @ sparse.csr_array(expansion.source_gradients)
-            tied.append(by_x := squares.by_setpoints)
-            vv, vx, xx = vv + 2 * by_v.T @ by_v, vx + 2 * by_v.T @ by_x, xx + 2 * by_x.T @ by_x
         self.hessian = sparse.block_array([[vv, vx], [vx.T, xx]], format="csr")
         self.every_row = sparse.hstack([expansion.rows_v, expansion.rows_x], format="csr")
         self.chosen, self.chosen_t = self.every_row[:0], self.every_row[:0].T
+        # Twice the square of each of these rows is part of the Hessian too.
+        self.squared = self.chosen
+        if squares := curvature.squares:
+            by_v = sparse.csr_array(squares.by_source @ expansion.source_gradients)
+            self.squared = sparse.hstack([by_v, squares.by_setpoints], format="csr")
+        self._wide: tuple[ndarray, ndarray] | None = None
         # Unknowns dV, λ and x. The Jacobian stands on the diagonal, each node's equation turned
         # so that its own admittance is real. Pivots chosen by size are less accurate than those.
         turn = real_diagonal(np.exp(-1j * np.angle(expansion.model.grid.y.diagonal())), 0.0)
@@ -140,10 +143,6 @@ class SparseProgram:
         # A setpoint that all the others follow goes last, or it would tie them all together.
         lines = expansion.model.problem.units.lines[0]
         last[np.bincount(lines.ravel(), minlength=len(last)) > 4] = len(rank)
-        # So do those of a sum.
-        count = len(expansion.model.scale_kva)
-        for sums in (each[:, :count].tocsr() for each in tied if each.nnz):
-            last[sums[np.diff(sums.indptr) > 2].indices] = len(rank)
         self.place = np.argsort(np.argsort(np.concatenate([rank, rank, last]), kind="stable"))
         ends = self.place[system.row], self.place[system.col]
         self.system = sparse.csc_array((system.data, ends), shape=system.shape)
@@ -162,7 +161,16 @@ class SparseProgram:
         program = copy(self)
         program.chosen = self.every_row[rows]
         program.chosen_t = program.chosen.T.tocsr()
+        program._wide = None
         return program
+
+    def _wide_rows(self, rows: Sparse) -> tuple[ndarray, ndarray]:
+        """Which of the rows that are squared have many setpoints, and those by x alone."""
+        if self._wide is None:
+            wide = np.diff(rows[:, self.columns_t.shape[1] :].indptr) > WIDE_ROW
+            by_x = [self._back(rows[[at]].toarray()[0]) for at in np.flatnonzero(wide)]
+            self._wide = wide, np.array(by_x)
+        return self._wide
 
     def all_rows(self, x: ndarray) -> ndarray:
         """How every row of the limits moves."""
@@ -175,14 +183,36 @@ class SparseProgram:
     def pull(self, x: ndarray | None, duals: ndarray) -> ndarray:
         """H x + Rᵀ duals."""
         gradient = self.chosen_t @ duals
-        return self._back(gradient if x is None else gradient + self.hessian @ self._forward(x))
+        if x is not None:
+            gradient = gradient + self.hessian @ (moved := self._forward(x))
+            if self.squared.shape[0]:
+                gradient += 2 * (self.squared @ moved) @ self.squared
+        return self._back(gradient)
 
     def factor(
         self, theta: ndarray, index: tuple[ndarray, ndarray], values: ndarray
     ) -> Callable[[ndarray], ndarray]:
         """A solver for H + Rᵀ diag(theta) R, with `values` added at `index`."""
+        rows = self.chosen
+        if more := self.squared.shape[0]:
+            rows = sparse.vstack([rows, self.squared], format="csr")
+            theta = np.append(theta, np.full(more, 2.0))
+        wide, by_x = self._wide_rows(rows)
+        if not wide.any():
+            return self._factor(rows, theta, index, values)
+        # Woodbury's identity adds the wide rows.
+        narrow = self._factor(rows[np.flatnonzero(~wide)], theta[~wide], index, values)
+        solved = np.array([narrow(row) for row in by_x])
+        small = np.nan_to_num(np.diag(1 / theta[wide]) + by_x @ solved.T)
+        size = np.sqrt(np.abs(np.outer(small.diagonal(), small.diagonal()))) + 1e-300
+        small = np.linalg.pinv(small / size) / size
+        return lambda right: (first := narrow(right)) - small @ (by_x @ first) @ solved
+
+    def _factor(
+        self, squared: Sparse, theta: ndarray, index: tuple[ndarray, ndarray], values: ndarray
+    ) -> Callable[[ndarray], ndarray]:
         count = self.columns_t.shape[1]
-        limits = (self.chosen_t @ (sparse.diags_array(theta) @ self.chosen)).tocoo()
+        limits = (squared.T @ (sparse.diags_array(theta) @ squared)).tocoo()
         rows, columns = (
             np.append(limits.row, index[0] + count),
             np.append(limits.col, index[1] + count),
