@@ -18,6 +18,7 @@ The names in `__all__` are the whole public interface.
 
 from collections.abc import Callable, Mapping, Sequence, Set
 from datetime import date, timedelta, tzinfo
+from dss_opf.problem.variables import Variables
 from os import PathLike
 from pandas import DataFrame, Series
 from typing import Any, Literal
@@ -112,6 +113,8 @@ def solve(
     max_unbalance: float | None = None,
     max_export_kw: float | None = None,
     max_import_kw: float | None = None,
+    groups: Mapping[str, Mapping[str, Any]] | None = None,
+    constraints: Callable[[Variables], Any] | None = None,
     tolerate: float | None = None,
     source_pu: float | Literal['vmax'] | str | None = None,
     hour: float | None = None,
@@ -122,6 +125,7 @@ def solve(
     curtailment_cost: float | None = 0.0,
     target_kw: float | None = None,
     target_kvar: float | None = None,
+    extra_cost: Callable[[Variables], Any] | None = None,
     method: Literal['auto', 'local', 'bfm', 'bim'] | str | None = 'auto',
     gap: float | None = 0.001,
     recovery: Literal['penalty', 'post'] | str | None = 'penalty',
@@ -159,6 +163,8 @@ def solve(
         max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
+        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar.
+        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints.
         tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the snapshot: hour 9 is point 9 of an hourly shape.
@@ -169,6 +175,7 @@ def solve(
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
         target_kw (float): For tracking: the real power wanted at the source.
         target_kvar (float): For tracking: the reactive power wanted at the source.
+        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective.
         method (str): auto (a local optimum and a lower bound), local, or the semidefinite relaxations bfm and bim. Default: 'auto'.
         gap (float, a fraction): The proved distance from the optimum that counts as optimal. Default: 0.001.
         recovery (str): penalty or post: how delta currents are recovered. Default: 'penalty'.
@@ -226,6 +233,8 @@ def series(
     max_unbalance: float | None = None,
     max_export_kw: float | None = None,
     max_import_kw: float | None = None,
+    groups: Mapping[str, Mapping[str, Any]] | None = None,
+    constraints: Callable[[Variables], Any] | None = None,
     tolerate: float | None = None,
     source_pu: float | Literal['vmax'] | str | None = None,
     hour: float | None = None,
@@ -236,6 +245,7 @@ def series(
     curtailment_cost: float | None = 0.0,
     target_kw: float | None = None,
     target_kvar: float | None = None,
+    extra_cost: Callable[[Variables], Any] | None = None,
     method: Literal['auto', 'local', 'bfm', 'bim'] | str | None = 'auto',
     gap: float | None = 0.001,
     decimal: Literal['point', 'comma'] | str | None = None,
@@ -298,6 +308,8 @@ def series(
         max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
+        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar.
+        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints.
         tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): The hour on OpenDSS's clock at which step 1 begins. Default: 0.
@@ -308,6 +320,7 @@ def series(
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
         target_kw (float): For tracking: the real power wanted at the source.
         target_kvar (float): For tracking: the reactive power wanted at the source.
+        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective.
         method (str): auto (a local optimum and a lower bound), or local. Default: 'auto'.
         gap (float, a fraction): The proved distance from the optimum that counts as optimal. Default: 0.001.
         decimal (str): point or comma: the decimal mark, where a table leaves doubt.
@@ -337,6 +350,8 @@ def validate(
     max_unbalance: float | None = None,
     max_export_kw: float | None = None,
     max_import_kw: float | None = None,
+    groups: Mapping[str, Mapping[str, Any]] | None = None,
+    constraints: Callable[[Variables], Any] | None = None,
     tolerate: float | None = None,
     source_pu: float | Literal['vmax'] | str | None = None,
     hour: float | None = None,
@@ -347,6 +362,7 @@ def validate(
     curtailment_cost: float | None = 0.0,
     target_kw: float | None = None,
     target_kvar: float | None = None,
+    extra_cost: Callable[[Variables], Any] | None = None,
     decimal: Literal['point', 'comma'] | str | None = None,
     dates: Literal['day-first', 'month-first'] | str | None = None,
     elements: Mapping[str, Mapping[str, Any]] | None = None,
@@ -409,6 +425,8 @@ def validate(
         max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
+        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar.
+        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints.
         tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the snapshot: hour 9 is point 9 of an hourly shape. For a schedule: The hour on OpenDSS's clock at which step 1 begins. Default: 0.
@@ -419,6 +437,7 @@ def validate(
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
         target_kw (float): For tracking: the real power wanted at the source.
         target_kvar (float): For tracking: the reactive power wanted at the source.
+        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective.
         decimal (str): point or comma: the decimal mark, where a table leaves doubt.
         dates (str): day-first or month-first, where a table leaves doubt.
         elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
@@ -493,6 +512,7 @@ def hosting(
     elements: Mapping[str, Mapping[str, Any]] | None = None,
     buses: Mapping[str, Mapping[str, Any]] | None = None,
     format: Literal[1] | int | None = 1,
+    groups: Mapping[str, Mapping[str, Any]] | None = None,
     objective: str | None = 'losses',
     price: float | None = 1.0,
     export_price: float | None = None,
@@ -558,8 +578,8 @@ def hosting(
         buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
 
     Accepted, so that one set of options serves every function, but of no effect here: format,
-    objective, price, export_price, curtailment_cost, target_kw, target_kvar, gap, recovery,
-    penalty, polish, rho_cap, solver.
+    groups, objective, price, export_price, curtailment_cost, target_kw, target_kvar, gap,
+    recovery, penalty, polish, rho_cap, solver.
     """
 
 class CoSimulation(_CoSimulation):
@@ -609,6 +629,8 @@ class CoSimulation(_CoSimulation):
         max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
+        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar.
+        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints.
         tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): The hour on OpenDSS's clock at which step 1 begins. Default: 0.
@@ -619,6 +641,7 @@ class CoSimulation(_CoSimulation):
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
         target_kw (float): For tracking: the real power wanted at the source.
         target_kvar (float): For tracking: the reactive power wanted at the source.
+        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective.
         method (str): auto (a local optimum and a lower bound), or local. Default: 'auto'.
         gap (float, a fraction): The proved distance from the optimum that counts as optimal. Default: 0.001.
         decimal (str): point or comma: the decimal mark, where a table leaves doubt.
@@ -669,6 +692,8 @@ class CoSimulation(_CoSimulation):
         max_unbalance: float | None = None,
         max_export_kw: float | None = None,
         max_import_kw: float | None = None,
+        groups: Mapping[str, Mapping[str, Any]] | None = None,
+        constraints: Callable[[Variables], Any] | None = None,
         tolerate: float | None = None,
         source_pu: float | Literal['vmax'] | str | None = None,
         hour: float | None = None,
@@ -679,6 +704,7 @@ class CoSimulation(_CoSimulation):
         curtailment_cost: float | None = 0.0,
         target_kw: float | None = None,
         target_kvar: float | None = None,
+        extra_cost: Callable[[Variables], Any] | None = None,
         method: Literal['auto', 'local', 'bfm', 'bim'] | str | None = 'auto',
         gap: float | None = 0.001,
         decimal: Literal['point', 'comma'] | str | None = None,
@@ -715,6 +741,7 @@ def relaxation_problem(
     max_unbalance: float | None = None,
     max_export_kw: float | None = None,
     max_import_kw: float | None = None,
+    groups: Mapping[str, Mapping[str, Any]] | None = None,
     tolerate: float | None = None,
     source_pu: float | Literal['vmax'] | str | None = None,
     hour: float | None = None,
@@ -764,6 +791,7 @@ def relaxation_problem(
         max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
+        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar.
         tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the snapshot: hour 9 is point 9 of an hourly shape.
