@@ -156,7 +156,7 @@ def worst_limits(violations: Sequence[Violation]) -> list[str]:
         if found := [violation for violation in violations if violation.kind == kind]:
             worst, rated = found[0], told.at_element
             places = len({violation.element if rated else violation.bus for violation in found})
-            things = ("branch", "branches") if rated else ("bus", "buses")
+            things = told.things if rated else ("bus", "buses")
             where = f"{count(places, *things)}, worst at " * (places > 1)
             where += place(worst.element, worst.bus, kind)
             sentences.append(

@@ -101,7 +101,7 @@ class Outcome(Standing):
         """
         model, solution = self._trial.plan.solved
         problem, limits, worth = model.problem, model.problem.limits, solution.multipliers
-        values = problem.limits.values(self._trial.reading)
+        values = self._trial.values
         tight = (limits.excess(values) > -BINDING_EXCESS) & solution.point.feasible
         rows = np.flatnonzero(tight & (worth > BINDING_WORTH * model.problem.worth))
         rows = rows[np.argsort(-worth[rows])]
