@@ -45,6 +45,7 @@ _HOMES = {
     "StoredPart": "api.stored",
     "Comparison": "api.comparison",
     "Sensitivities": "api.matrices",
+    "Variables": "problem.variables",
     "StepResult": "studies.series.cosimulation",
     "Status": "verify.status",
     "Validation": "verify.verdict",

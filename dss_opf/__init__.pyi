@@ -18,7 +18,6 @@ The names in `__all__` are the whole public interface.
 
 from collections.abc import Callable, Mapping, Sequence, Set
 from datetime import date, timedelta, tzinfo
-from dss_opf.problem.variables import Variables
 from os import PathLike
 from pandas import DataFrame, Series
 from typing import Any, Literal
@@ -38,6 +37,7 @@ from dss_opf.api.stored import StoredResult as StoredResult
 from dss_opf.api.stored import load as load
 from dss_opf.errors import InputError as InputError
 from dss_opf.network.feeder import Feeder as Feeder
+from dss_opf.problem.variables import Variables as Variables
 from dss_opf.problem.violation import Violation as Violation
 from dss_opf.report.comparison_report import Comparison as Comparison
 from dss_opf.solvers.relaxation.expressions import Blocks as Blocks
@@ -80,6 +80,7 @@ __all__ = [
     'StoredPart',
     'Comparison',
     'Sensitivities',
+    'Variables',
     'StepResult',
     'Status',
     'Validation',

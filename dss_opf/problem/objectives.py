@@ -15,7 +15,7 @@ from dss_opf.network.feeder import Network
 from dss_opf.network.storage import Batteries
 from dss_opf.problem.controls import Units
 from dss_opf.problem.study import Study
-from dss_opf.problem.sums import Affine
+from dss_opf.problem.sums import PosedSums
 
 # The paper's weight on the substation's deviation, and our target for it (it gives none).
 SOURCE_WEIGHT = 4.0
@@ -88,7 +88,7 @@ class Objective:
     units: Terms  # on the setpoints
     constant: float = 0.0
     battery_losses: BatteryLosses | None = None
-    squares: Affine | None = None  # sums of several powers, whose squares are added
+    squares: PosedSums | None = None  # sums of several powers, whose squares are added
     steepest: float = 0.0  # the most that a user's own squares can charge for a kW or a kvar
 
     def value(self, losses_kw: float, source_kva: complex, setpoints_kva: ndarray) -> float:

@@ -19,7 +19,7 @@ QUANTITIES = ("kw", "kvar", "available_kw")
 
 
 @dataclass(frozen=True, eq=False)
-class Affine:
+class PosedSums:
     """Rows in each unit's kW and kvar in turn, and in the sources' kW and kvar."""
 
     by_setpoints: Sparse
@@ -41,19 +41,19 @@ class Affine:
         """Of each row."""
         return self.of_setpoints(kva) + self.of_source(source_kva)
 
-    def held(self, kva: ndarray) -> Affine:
+    def held(self, kva: ndarray) -> PosedSums:
         """The rows with no units, once those have these setpoints."""
         offset = self.offset + self.of_setpoints(kva)
         return replace(self, by_setpoints=self.by_setpoints[:, :0], offset=offset)
 
-    def take(self, rows: ndarray) -> Affine:
+    def take(self, rows: ndarray) -> PosedSums:
         """Some of the rows."""
-        return Affine(self.by_setpoints[rows], self.by_source[rows], self.offset[rows])
+        return PosedSums(self.by_setpoints[rows], self.by_source[rows], self.offset[rows])
 
-    def times(self, factors: ndarray) -> Affine:
+    def times(self, factors: ndarray) -> PosedSums:
         """Each row multiplied by a number."""
         by_setpoints = sparse.diags_array(factors) @ self.by_setpoints
-        return Affine(by_setpoints, factors[:, None] * self.by_source, factors * self.offset)
+        return PosedSums(by_setpoints, factors[:, None] * self.by_source, factors * self.offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class Sums:
         found = abs(self.weights[:, :-1]).max(axis=1).toarray().ravel() if len(self) else []
         return np.where(np.greater(found, 0), found, 1.0)
 
-    def on(self, network: Network, units: Units) -> Affine:
+    def on(self, network: Network, units: Units) -> PosedSums:
         """The rows at one instant. A device with no setpoint has the power that it is set to."""
         row, devices = network.device_rows(np.array(self.devices, object)), network.devices
         known = np.column_stack([devices.kw[row], devices.kvar[row], devices.kw_max[row]])
@@ -90,7 +90,7 @@ class Sums:
             shape=(self.weights.shape[1], 2 * len(units)),
         )
         offset = self.weights @ np.append(known, [0.0, 0.0, 1.0])
-        return Affine(self.weights @ to_units, self.weights[:, -3:-1].toarray(), offset)
+        return PosedSums(self.weights @ to_units, self.weights[:, -3:-1].toarray(), offset)
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,7 +97,7 @@ class Outcome(Standing):
         """The limits that hold the objective back, dearest first.
 
         `shadow_price` is the objective saved for each unit that the limit is eased: one per
-        unit of voltage, one ampere, an unbalance of 1, or one kW of export.
+        unit of voltage, one ampere, an unbalance of 1, one kW or kvar, or 1 in a constraint.
         """
         model, solution = self._trial.plan.solved
         problem, limits, worth = model.problem, model.problem.limits, solution.multipliers

@@ -120,14 +120,12 @@ def test_a_validation_among_the_files_of_its_solve_is_a_validation(write, folder
 def test_options_kinds_and_columns_of_a_later_release_are_taken_as_they_are(folder_of):
     folder = folder_of("solve")
     (folder / RECORD).unlink()
-    own = '"options": {"constraints": "rules", "groups": {"roofs": {"kw": [0, 5]}},'
+    own = '"options": {"later": "rules", "zones": {"roofs": {"kw": [0, 5]}},'
     edit(folder / "summary.json", lambda text: text.replace('"options": {', own))
     edit(folder / "binding.csv", lambda text: text.replace("\nvmin,", "\nown_rule,"))
     loaded = dss_opf.load(folder)
     assert loaded.binding.kind.tolist() == ["own_rule"] and "warnings" in loaded.summary()
-    assert (
-        loaded.summary()["options"]["constraints"] == "rules" and not loaded.summary()["warnings"]
-    )
+    assert loaded.summary()["options"]["later"] == "rules" and not loaded.summary()["warnings"]
 
 
 def test_windows_line_ends_are_no_edit(folder_of):

@@ -97,8 +97,9 @@ def test_flags_override_the_study_file_and_unset_ones_leave_it(cli, write):
 def test_every_scalar_option_is_a_flag_of_the_same_name():
     flags = {name: {o for p in c.params for o in p.opts} for name, c in COMMANDS.items()}
     spelt = {"--" + key.replace("_", "-") for key in Study.model_fields}
+    not_scalar = {"--elements", "--buses", "--groups", "--constraints", "--extra-cost"}
     # A solve reads no table.
-    assert spelt - flags["solve"] == {"--format", "--elements", "--buses", "--decimal", "--dates"}
+    assert spelt - flags["solve"] == {"--format", *not_scalar, "--decimal", "--dates"}
     assert {"--decimal", "--dates"} <= set().union(*flags.values())
 
 

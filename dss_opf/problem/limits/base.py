@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dss_opf.network.feeder import Network
     from dss_opf.problem.controls import Units
     from dss_opf.problem.limits.scope import Scope
-    from dss_opf.problem.sums import Affine
+    from dss_opf.problem.sums import PosedSums
 
 # How far past a limit a value may lie and still pass, in the limit's `scale`: about how closely
 # OpenDSS's own arithmetic can be trusted.
@@ -73,7 +73,7 @@ class Constraint(NamedTuple):
     offset: ndarray
     squares: Sequence[tuple[Phasors, ndarray]] = ()
     per_source_kw: float = 0.0
-    sums: Affine | None = None
+    sums: PosedSums | None = None
 
 
 class Wording(NamedTuple):

@@ -12,7 +12,7 @@ from dss_opf.lazy import np, sparse
 from dss_opf.problem.limits.base import TOLERANCE, Constraint, Limit, Measured, Wording
 from dss_opf.problem.matching import match_names
 from dss_opf.problem.options import Options, option
-from dss_opf.problem.sums import QUANTITIES, Affine, BoundedSums, Sums
+from dss_opf.problem.sums import QUANTITIES, BoundedSums, PosedSums, Sums
 from dss_opf.problem.user_terms import NO_FLAG, ByStep, UserFunction
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class SumLimit(Limit):
     asked: ByStep[BoundedSums] | None
     size_kva: float
     now: BoundedSums | None = None
-    posed: Affine | None = None
+    posed: PosedSums | None = None
 
     @classmethod
     def asked_by(cls, network: Network, study: Any) -> ByStep[BoundedSums] | None:

@@ -16,7 +16,7 @@ from scipy import sparse
 from dss_opf.network.assembly import Entries
 from dss_opf.network.realform import Factors, Sparse, factorise
 from dss_opf.problem.objectives import Objective
-from dss_opf.problem.sums import Affine
+from dss_opf.problem.sums import PosedSums
 from dss_opf.solvers.model import Model
 from dss_opf.solvers.point import Point
 
@@ -30,7 +30,7 @@ class Hessian:
     source_weights: ndarray  # on the square of each row of `Expansion.source_gradients` dV
     vx: Entries
     xx: ndarray  # its diagonal, which is all that it has but for the squares below
-    squares: Affine | None = None  # twice those of these rows, in x and in the sources' power
+    squares: PosedSums | None = None  # twice those of these rows, in x and in the sources' power
 
 
 @dataclass(frozen=True, eq=False)
