@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
@@ -27,7 +28,8 @@ _RELAXATION = "For any convex constraint or cost, use dss_opf.relaxation_problem
 
 
 def _shown(thing: Any) -> str:
-    return textwrap.shorten(str(thing), NAME_WIDTH, placeholder=" ...")
+    text = re.sub(r"[Pp]ower(?:Approx)?\(([^(),]*), 2\.0\)", r"(\1)**2", str(thing))
+    return textwrap.shorten(text, NAME_WIDTH, placeholder=" ...")
 
 
 class _Reader:

@@ -73,8 +73,12 @@ def _explain(error: Any, kind: type[Study], file: Any, given: dict[str, Any]) ->
         if isinstance(error["input"], dict) and table is not kind:
             hint = f' Put a name that has a dot in quotes: [{place[0]}."{".".join(place[1:])}"].'
         text = f"{where} is unknown.{hint or ' Use one of: ' + ', '.join(table.model_fields) + '.'}"
+    elif error["type"] == "missing":
+        text = f"{where} is missing. Add it."
     else:
         reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if error["type"] == "dict_type" and place[0] in _TABLES:
+            reason = f"give a table for each name, as in [{place[0]}.name], or a dict of those"
         if error["type"].startswith("less_than"):
             voltage = place[-1] in ("vmin", "vmax") or place[0] == "source_pu"
             voltage |= place == ["tolerate"]

@@ -84,7 +84,7 @@ def _remedies(outcome: SeriesOutcome) -> list[str]:
     broken = bool(today_h and outcome.before["hours_outside_limits"])
     return [
         live * (differs_from_before(outcome._job) and today_h < after_h),
-        words.tolerance_advice(outcome._study, broken),
+        words.tolerance_advice(outcome._study, broken, outcome.validation.violations),
     ]
 
 

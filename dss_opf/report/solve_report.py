@@ -116,7 +116,9 @@ def _remedies(outcome: Outcome) -> list[str]:
         f"This study controls {words.controls(outcome._study)}; --control can add more.",
         f"The tightest limits found that can be met are {flags}, as OpenDSS confirms."
         * bool(tightest),
-        words.tolerance_advice(outcome._study, not outcome.before.passed),
+        words.tolerance_advice(
+            outcome._study, not outcome.before.passed, outcome.validation.violations
+        ),
     ]
 
 

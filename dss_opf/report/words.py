@@ -71,12 +71,13 @@ def nearness(outcome: Any, unit: str) -> list[str]:
     ]
 
 
-def tolerance_advice(study: Study, broken_before: bool) -> str:
+def tolerance_advice(study: Study, broken_before: bool, now: Sequence[Violation]) -> str:
     """The remedy for limits that cannot be met, and that the feeder breaks as it stands too."""
+    eased = all(LIMIT_KINDS[found.kind].tolerable for found in broken_limits(now))
     return (
         "The feeder is outside the limits as it stands. To optimise it while letting nothing "
         "that is broken get worse, add --tolerate 0."
-    ) * (broken_before and study.tolerate is None)
+    ) * (broken_before and eased and study.tolerate is None)
 
 
 def controls(study: Study) -> str:

@@ -79,7 +79,8 @@ def affordable(model: Model, nearest: Solution) -> Solution:
     if point.feasible or not model.scale_kva.any():
         return nearest
     least = np.where(point.excess > FEASIBLE, point.excess + PRECISION, 0)
-    price, best, merit = BARELY * model.problem.worth, nearest, point.objective
+    price, best = BARELY * model.problem.worth, nearest
+    merit = point.objective - model.problem.negligible
     with suppress(NoPowerFlow):
         standing = model.evaluate(model.problem.start_kva, point).excess + PRECISION
         most = np.where(least > 0, np.maximum(least, standing), 0)

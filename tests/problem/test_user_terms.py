@@ -210,6 +210,7 @@ def test_constraints_that_cannot_hold_are_proved_so_and_named(write, tmp_path):
     assert missed_kw == pytest.approx(600 - 400 - 120, abs=0.1)
     result.write(tmp_path / "out")
     assert result.validation.violations[0].element in str(result)
+    assert "--tolerate" not in str(dss_opf.solve(write(sunny()), constraints=both, method="local"))
 
 
 def test_the_validator_holds_anybodys_setpoints_to_them(write):
@@ -318,6 +319,9 @@ def test_the_ways_to_write_a_cost(cost, value, write):
         ({"extra_cost": lambda x: cp.square(at(x))}, "2 entries"),
         ({"extra_cost": lambda x: [x.kw[ROOF]]}, "is no cost"),
         ({"groups": {"g": {"elements": ["pvsystem.*"]}}}, "give it max_kw"),
+        ({"groups": {"g": {"max_kw": 1}}}, "elements' is missing"),
+        ({"groups": {"g": {"elements": [], "max_kw": 1}}}, "name some devices"),
+        ({"groups": [{"elements": [ROOF], "max_kw": 1}]}, "a table for each name"),
         ({"groups": {"g": {"elements": ["pvsystem.*"], "maxkw": 1}}}, "Did you mean 'max_kw'"),
         ({"groups": {"g": {"elements": ["line.tail"], "max_kw": 1}}}, "no such load"),
         ({"groups": {"g": {"elements": [ROOF], "max_kw": 1, "min_kw": 2}}}, "min_kw below"),

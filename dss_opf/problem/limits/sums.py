@@ -25,13 +25,18 @@ if TYPE_CHECKING:
 # The solvers take an equality as a band this wide either way, in the limit's scale. With none, its
 # two multipliers could grow together without end.
 EQUALITY_BAND = TOLERANCE / 100
-_Names = BeforeValidator(lambda value: value.split(",") if isinstance(value, str) else value)
+
+
+def _names(value: Any) -> Any:
+    if isinstance(value, str | list | tuple) and not value:
+        raise ValueError('name some devices, as in ["pvsystem.*"]')
+    return value.split(",") if isinstance(value, str) else value
 
 
 class GroupOptions(Options):
     """`[groups.name]`: limits on the sum of some devices' powers."""
 
-    elements: Annotated[tuple[str, ...], _Names, Field(min_length=1)]
+    elements: Annotated[tuple[str, ...], BeforeValidator(_names)]
     min_kw: float | None = None
     max_kw: float | None = None
     min_kvar: float | None = None
@@ -134,12 +139,12 @@ class OwnConstraint(SumLimit):
     wording = Wording(
         "own constraint",
         "an own constraint broken",
-        "The constraint {name} has the value {value:.6g}, past its limit of {limit:.6g}.",
+        "The constraint {name} has the value {value:z.4f}, past its limit of {limit:g}.",
         "",
         3,
         (1.0, "unit"),
         at_element=True,
-        things=("constraint", "constraints"),
+        things=("place", "places"),
     )
 
     @classmethod
@@ -149,7 +154,7 @@ class OwnConstraint(SumLimit):
 
 
 def _group_wording(unit: str) -> Wording:
-    message = f"The devices of {{name}} have {{value:.3f}} {unit}, past the limit of {{limit:g}}."
+    message = f"The devices of {{name}} have {{value:z.3f}} {unit}, past the limit of {{limit:g}}."
     name, fault, things = f"group's {unit}", f"a sum of {unit} out of range", ("group", "groups")
     return Wording(name, fault, message, f" {unit}", 2, (1.0, unit), 1.0, True, things)
 
