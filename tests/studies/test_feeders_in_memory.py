@@ -166,6 +166,7 @@ def test_a_series_resumes_only_the_same_edit(base, tmp_path, monkeypatch):
         dss_opf.series(base.edited(f"{ROOF} irradiance=0.9"), **options)
     resumed = dss_opf.series(base.edited([ROOF]), **options)
     assert resumed.validation.passed and any("steps were kept" in note for note in resumed.notes)
+    assert "dss-opf solve" not in str(resumed) and "the feeder is in memory" in str(resumed)
 
 
 def test_hosting_and_a_cosimulation_see_the_edit(base, write):

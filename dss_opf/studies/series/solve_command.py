@@ -27,6 +27,12 @@ class SolveCommands:
 
     def __init__(self, job: Job, study_file: Path | None) -> None:
         self._job, feeder, self.why_none = job, job.feeder, ""
+        if feeder.script.in_memory:
+            mode = job.simulation.mode
+            self.why_none = (
+                f"the feeder is in memory; in Python, give solve hour= and mode={mode!r}"
+            )
+            return
         bundled = feeder.study and not os.path.isfile(feeder.script.path.stem)
         self._feeder = feeder.script.path.stem if bundled else _from_here(feeder.script.path)
         if study_file is None and feeder.study and not bundled:
