@@ -10,7 +10,6 @@ import pandas as pd
 import dss_opf
 
 BUSES = ["green1", "green2", "green3", "green4", "brook1", "brook2", "brook3"]
-OPTIONS = {"control": "pv", "method": "local"}  # local is quicker, and proves no bound
 
 
 def draw(rng):
@@ -26,8 +25,10 @@ def draw(rng):
 if __name__ == "__main__":
     village, rng = dss_opf.read("village"), np.random.default_rng(seed=1)
     draws = [draw(rng) for _ in range(12)]
+    feeders = [village.edited(commands) for commands in draws]
     with ProcessPoolExecutor(max_workers=2) as pool:
-        jobs = [pool.submit(dss_opf.solve, village.edited(each), **OPTIONS) for each in draws]
+        # The local method is the quickest, since it proves no bound.
+        jobs = [pool.submit(dss_opf.solve, each, control="pv", method="local") for each in feeders]
         results = [job.result() for job in jobs]
 
     table = pd.DataFrame(

@@ -7,8 +7,6 @@ import pandas as pd
 
 import dss_opf
 
-MORNING = {"hour": 7, "steps": 20, "step": "15min", "control": "pv", "method": "local"}
-
 
 def volt_var(devices, voltages):
     pv = devices[devices.element.str.startswith("pvsystem.")]
@@ -21,7 +19,7 @@ def volt_var(devices, voltages):
 # %% The loop. OpenDSS plays each step and judges it. Without setpoints, it plays the optimal ones.
 def run(controller=None):
     rows, voltages = {}, None
-    with dss_opf.CoSimulation("village", **MORNING) as loop:
+    with dss_opf.CoSimulation("village", control="pv", hour=7, steps=20, step="15min") as loop:
         while not loop.done:
             state = loop.advance(controller(loop.forecast(), voltages) if controller else None)
             voltages, verdict = state.voltages, state.validation

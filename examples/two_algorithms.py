@@ -22,6 +22,7 @@ show("Algorithm 1", paper.solve(recovery="post"))
 # %% Algorithm 2 puts a penalty on ρ, and finds a point of rank one.
 second = paper.solve(recovery="penalty")
 show("Algorithm 2", second)
+assert second.relaxation and second.relaxation.exact
 print(second.relaxation.rho.loc["671"].abs().round(4))
 
 # %% The blocks are CVXPY expressions in per unit, and `v` holds the squares of the voltages. Hold
