@@ -8,7 +8,13 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A file, element or option cannot be used. The message names it and ends with the remedy."""
+    """A file, element or option cannot be used. The message names it and ends with the remedy.
+
+    Attributes:
+        file: The file at fault, or None.
+        line: The line in that file, from 1, or None.
+        element: The element at fault, such as load.mill, or None.
+    """
 
     def __init__(
         self,

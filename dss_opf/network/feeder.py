@@ -149,16 +149,20 @@ class Feeder:
     """An imported circuit, from `read`, `from_script` or `from_opendss`.
 
     One feeder serves any number of studies and never changes. It holds a copy of its script, so
-    it needs none of its files again, and it can be pickled. `name` is the circuit's, and `notes`
-    say what was left out or mended.
+    it needs none of its files again, and it can be pickled.
+
+    Attributes:
+        name: The circuit's name.
+        notes: What was left out or mended.
+        opendss_v_pu: Each node's complex voltage as OpenDSS solved it. No solver starts from it.
+        study: The path of a bundled model's study file; else None.
     """
 
     name: str
     notes: tuple[str, ...]
     network: Network
-    # What OpenDSS solved, for comparison only: no solver starts from it.
     opendss_v_pu: ndarray
-    # The script that the validator loads afresh, and a bundled model's study file.
+    # The script that the validator loads afresh.
     script: Any
     study: str | None = None
     # An edit needs OpenDSS, which lies above this layer, so the importer supplies it.

@@ -7,7 +7,16 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Violation:
-    """One thing that is wrong: where, the value, and the limit that it broke."""
+    """One thing that is wrong: where, the value, and the limit that it broke.
+
+    Attributes:
+        kind: Such as vmin, vmax, rating, unbalance or kva_rating.
+        element: Such as load.mill; empty if it concerns none.
+        bus: Where it is; empty if it concerns no bus.
+        value: What was found, in the kind's own unit, such as pu, A or kW.
+        limit: What was allowed, in the same unit.
+        message: All of that in a sentence.
+    """
 
     kind: str
     element: str

@@ -18,7 +18,14 @@ USELESS_GAP = 1.0
 
 
 class Status(StrEnum):
-    """What is known of a result."""
+    """What is known of a result.
+
+    Attributes:
+        OPTIMAL: OpenDSS confirms the setpoints, and they are proved within `gap` of the optimum.
+        FEASIBLE: OpenDSS confirms them, but the proved gap is larger, or there is no bound.
+        INFEASIBLE: It is proved that no setpoints meet the limits.
+        FAILED: Nothing valid was found, and nothing was proved.
+    """
 
     OPTIMAL = "optimal"
     FEASIBLE = "feasible"

@@ -1,6 +1,7 @@
 """The names in `dss_opf`, and the files that are made from them."""
 
 import inspect
+import pydoc
 from collections.abc import Callable
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import dss_opf
 from dss_opf.problem.keyword_types import classes_in
 from tools.generate import GENERATED, ROOT
-from tools.public import hints, members
+from tools.public import hints, members, prose
 
 PUBLIC = {name: getattr(dss_opf, name) for name in dss_opf.__all__}
 
@@ -38,6 +39,15 @@ def test_every_type_that_a_user_is_handed_is_exported():
     ]
     assert ("Validation.violations", dss_opf.Violation) in ours
     assert [each for each in ours if PUBLIC.get(each[1].__name__) is not each[1]] == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_explains_every_member(name):
+    value = PUBLIC[name]
+    shown = " ".join(pydoc.render_doc(value, renderer=pydoc.plaintext).replace(" | ", " ").split())
+    assert prose(value)
+    for each in members(value) if inspect.isclass(value) else ():
+        assert each.help and " ".join(each.help.split()[:6]) in shown, each.name
 
 
 def test_the_package_lists_its_names_and_has_no_others():

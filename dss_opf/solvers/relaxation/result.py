@@ -18,7 +18,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class PenaltyTrial:
-    """One conic solve."""
+    """One conic solve.
+
+    Attributes:
+        penalty: λ, in per unit of `base_kva`.
+        cost: The objective, without the penalty.
+        rank_ratio: The largest λ₂/λ₁ of the branch blocks, which is 0 at rank one.
+        delta_rank_ratio: The same of the delta blocks, before any post-processing.
+        infeasibility_kw: The largest power mismatch of the recovered voltages and currents.
+    """
 
     penalty: float
     cost: float
@@ -29,30 +37,53 @@ class PenaltyTrial:
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """An algorithm's own output, before any polishing, and how near it is to a power flow."""
+    """An algorithm's own output, before any polishing, and how near it is to a power flow.
+
+    Attributes:
+        model: bfm or bim.
+        recovery: penalty (Algorithm 2) or post (Algorithm 1).
+        rho_cap: Whether the delta currents were capped.
+        solver: The conic solver that was used.
+        penalty: λ, in per unit of `base_kva`.
+        base_kva: The power that is 1 per unit in the blocks, on one phase.
+        cost: The objective, without the penalty.
+        exact: Whether the rank ratio and the mismatch are both small enough for a power flow.
+        rank_ratio: The largest λ₂/λ₁ of the branch blocks, which is 0 at rank one.
+        rank_ratio_at: The branch that has it.
+        delta_rank_ratio: The same of the delta blocks, before any post-processing.
+        delta_rank_ratio_at: The bus that has that.
+        infeasibility_kw: The largest power mismatch of the recovered voltages and currents.
+        infeasibility_at: Where that mismatch is.
+        notes: What to know of this solution, such as where it is not exact.
+        trials: Every conic solve, in order.
+        kva: Each setpoint as kW + j kvar.
+        multipliers: The objective saved per unit of each limit's excess.
+        leg_prices: By leg, μ in cost + Re(conj(μ) (u conj(i) - s)).
+        polish_distance_kva: The largest move of a setpoint in polishing; None if that did not run.
+        polish_objective_change: How far polishing moved the objective from its value in the exact
+            power flow at `kva`.
+    """
 
     model: str
     recovery: str
     rho_cap: bool
     solver: str
-    penalty: float  # λ, in per unit of `base_kva`
+    penalty: float
     base_kva: float
-    cost: float  # the objective, without the penalty
+    cost: float
     exact: bool
-    rank_ratio: float  # the largest λ₂/λ₁ of the branch blocks
+    rank_ratio: float
     rank_ratio_at: str
-    delta_rank_ratio: float  # and of the delta blocks, before any post-processing
+    delta_rank_ratio: float
     delta_rank_ratio_at: str
-    infeasibility_kw: float  # the largest power mismatch of the recovered voltages and currents
+    infeasibility_kw: float
     infeasibility_at: str
     notes: tuple[str, ...]
     trials: tuple[PenaltyTrial, ...] = field(repr=False)
-    kva: ndarray = field(repr=False)  # each unit's setpoint
-    multipliers: ndarray = field(repr=False)  # objective saved per unit of each limit's excess
-    leg_prices: ndarray = field(repr=False)  # μ in cost + Re(conj(μ) (u conj(i) - s)), by leg
+    kva: ndarray = field(repr=False)
+    multipliers: ndarray = field(repr=False)
+    leg_prices: ndarray = field(repr=False)
     _matrices: Matrices = field(repr=False)
-    # How far polishing then went, if it ran: the largest move of a setpoint, and the change of
-    # the objective from its value in the exact power flow at `kva`.
     polish_distance_kva: float | None = None
     polish_objective_change: float | None = None
 
