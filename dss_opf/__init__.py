@@ -34,7 +34,7 @@ _HOMES = {
     "load": "api.stored",
     "compare": "api.comparison",
     "sensitivities": "api.matrices",
-    "relaxation_problem": "api.relaxation_keywords",
+    "relaxation_problem": "api.relaxation",
     "Result": "api",
     "SeriesResult": "api",
     "Verdict": "api",

@@ -61,6 +61,7 @@ def check(python: Path, folder: Path) -> None:
         output = run.stdout + run.stderr
         if run.returncode != code or words not in output or "Traceback" in output:
             raise SystemExit(f"dss-opf {command} ended with {run.returncode}:\n{output}")
+    subprocess.run([python, ROOT / "examples" / "own_constraint.py"], cwd=folder, check=True)
     for solver in ("clarabel", "scs"):
         relaxation = json.loads((folder / solver / "summary.json").read_text("utf-8"))["relaxation"]
         if not relaxation or not relaxation["exact"]:

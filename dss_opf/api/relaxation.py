@@ -12,6 +12,7 @@ import pandas as pd
 from dss_opf.api.results import Result
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.pipeline.stages import Stages
+from dss_opf.problem.keywords import keywords_of, with_keywords
 from dss_opf.problem.study import Study
 from dss_opf.problem.study_file import load_study
 from dss_opf.solvers.relaxation import Relaxation, RelaxationFailed
@@ -26,40 +27,6 @@ from dss_opf.studies.relaxation import Additions, Posed, judge_relaxation, pose
 
 # λ until the user sets it. Each of the paper's feeders is exact with it.
 FIRST_PENALTY = 0.01
-
-
-def relaxation_problem(
-    feeder: FeederLike,
-    method: str = "bfm",
-    study: PathLike | None = None,
-    *,
-    constraints: Any = None,
-    extra_cost: Any = None,
-    **options: Any,
-) -> RelaxationProblem:
-    """A study's semidefinite relaxation as a CVXPY problem, with its blocks by bus and phase.
-
-    `method` is "bfm", the branch flow model, or "bim", the bus injection model. `feeder`, `study`
-    and `options` are those of `dss_opf.solve`, and the feeder must be radial. Taps and capacitors
-    that the study controls are chosen first, by the local search, and then held. `constraints`
-    and `extra_cost` are functions, as `RelaxationProblem.extended` takes them.
-    """
-    if str(method).lower() not in ("bfm", "bim"):
-        raise InputError(f"Option 'method' cannot be {method!r} here. Use 'bfm' or 'bim'.")
-    if options.get("polish"):
-        raise InputError(
-            "relaxation_problem never polishes, since the local solver would not heed what is "
-            f"added to the relaxation. Leave out polish, or use solve(method={method!r})."
-        )
-    settings = study_for(Study, feeder, study, {**options, "method": method, "polish": False})
-    if settings.local_controls == "live":
-        raise InputError(
-            "The relaxation holds the feeder's own controls where they stand. Use "
-            "local_controls='frozen', and give its setpoints to validate to see them react."
-        )
-    posed = pose(read_for(feeder, settings), settings, Stages(None))
-    posed.program.pose(_first_penalty(settings))
-    return RelaxationProblem(posed, settings, posed.program).extended(constraints, extra_cost)
 
 
 class RelaxationProblem:
@@ -301,6 +268,47 @@ class RelaxationProblem:
 
     def _blocks(self, name: str) -> Blocks:
         return Blocks(name, self._pieces[name], self._program.x)
+
+
+@with_keywords(
+    keywords_of(Study, "solve", refused="polish"),
+    method="bfm or bim.",
+    constraints="A function of the relaxation that returns a list of convex CVXPY constraints.",
+    extra_cost="A function of the relaxation that returns a convex expression to add to its cost.",
+    local_controls="frozen only.",
+)
+def relaxation_problem(
+    feeder: FeederLike,
+    method: str = "bfm",
+    study: PathLike | None = None,
+    *,
+    constraints: Any = None,
+    extra_cost: Any = None,
+    **options: Any,
+) -> RelaxationProblem:
+    """A study's semidefinite relaxation as a CVXPY problem, with its blocks by bus and phase.
+
+    `method` is "bfm", the branch flow model, or "bim", the bus injection model. `feeder`, `study`
+    and `options` are those of `dss_opf.solve`, and the feeder must be radial. Taps and capacitors
+    that the study controls are chosen first, by the local search, and then held. `constraints`
+    and `extra_cost` are functions, as `RelaxationProblem.extended` takes them.
+    """
+    if str(method).lower() not in ("bfm", "bim"):
+        raise InputError(f"Option 'method' cannot be {method!r} here. Use 'bfm' or 'bim'.")
+    if options.get("polish"):
+        raise InputError(
+            "relaxation_problem never polishes, since the local solver would not heed what is "
+            f"added to the relaxation. Leave out polish, or use solve(method={method!r})."
+        )
+    settings = study_for(Study, feeder, study, {**options, "method": method, "polish": False})
+    if settings.local_controls == "live":
+        raise InputError(
+            "The relaxation holds the feeder's own controls where they stand. Use "
+            "local_controls='frozen', and give its setpoints to validate to see them react."
+        )
+    posed = pose(read_for(feeder, settings), settings, Stages(None))
+    posed.program.pose(_first_penalty(settings))
+    return RelaxationProblem(posed, settings, posed.program).extended(constraints, extra_cost)
 
 
 class _Unpriced(Result):

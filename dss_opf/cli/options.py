@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
+from copy import copy
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
@@ -108,6 +109,9 @@ def _flags(study: type[Study], command: str, schedules: bool) -> Iterator[inspec
     own = _offered(study, command)
     of_series = _offered(SeriesStudy, "series") if schedules else {}
     for name, field in own.items():
+        if schedules and name == "min_load_share":
+            field = copy(field)
+            field.default = 0.0  # Given setpoints may shed any share.
         meanings = dict.fromkeys([field.description, of_series.pop(name, field).description])
         yield _flag(name, field, " For a schedule: ".join(meanings))
     for name, field in of_series.items():

@@ -122,7 +122,7 @@ def open_cluster(study: SeriesStudy, opener: Callable[[], Any]) -> Iterator[Clus
 
 def _with_objective(name: str, opener: Callable[[], Any]) -> bytes:
     """A job for the workers. An objective that a user registered goes as code, not by its name."""
-    import cloudpickle  # type: ignore[import-untyped]
+    import cloudpickle
 
     function = objectives.OBJECTIVES[name]
     home = inspect.getmodule(getattr(function, "func", function))
