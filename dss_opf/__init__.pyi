@@ -149,11 +149,11 @@ def solve(
 
     Args:
         feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
-        study: A TOML file of options. A bundled model has its own, which this replaces.
+        study: A TOML file of options. A bundled model has its own, which this replaces: those of the IEEE models control loads, for the objective tracking. A result's `summary()["options"]` has all that were used.
         progress: Called with a stage's name, the work done, and the total (0 if unknown).
         control (str | Sequence[str] | Set[str]): Any of pv, capacitors, taps, storage, generators, loads, in a list or with commas; or none. Default: ('pv', 'capacitors', 'taps').
         min_power_factor (float): The lowest power factor of an inverter or generator.
-        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.5.
+        min_load_share (float, a fraction): The share of its kW, and apart from that of its kvar, that a controlled load keeps. Default: 0.5.
         fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
         local_controls (str): frozen or live: whether the feeder's own controls keep acting on devices that we do not set. Default: 'frozen'.
         vmin (float, per unit): The lowest voltage. Default: 0.95.
@@ -164,8 +164,8 @@ def solve(
         max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
-        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar.
-        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints.
+        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar. The sum is what they deliver less what its loads consume, or for loads alone what they consume.
+        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints, such as lambda x: [sum(x.kw.values()) <= 500]. In a series they hold at each step.
         tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the snapshot: hour 9 is point 9 of an hourly shape.
@@ -176,7 +176,7 @@ def solve(
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
         target_kw (float): For tracking: the real power wanted at the source.
         target_kvar (float): For tracking: the reactive power wanted at the source.
-        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective.
+        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective. In a series it is a rate, for each hour.
         method (str): auto (a local optimum and a lower bound), local, or the semidefinite relaxations bfm and bim. Default: 'auto'.
         gap (float, a fraction): The proved distance from the optimum that counts as optimal. Default: 0.001.
         recovery (str): penalty or post: how delta currents are recovered. Default: 'penalty'.
@@ -184,7 +184,7 @@ def solve(
         polish (bool): Refine the relaxation's point with the exact solver. Default: True.
         rho_cap (bool): Cap the delta currents in the relaxation. Default: True.
         solver (str): The conic solver: auto, clarabel, mosek or scs. Default: 'auto'.
-        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        elements (Mapping[str, Mapping[str, Any]]): A dict for each "class.name", which may hold * and ?; later ones override earlier. Its keys: exclude, to leave it as it stands; kw, kvar and positions, each (lowest, highest); kva; min_power_factor; cost, of a kWh generated, curtailed or shed; per_leg, for a setpoint on each leg; gang, a word shared by taps that move together.
         buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
 
     Accepted, so that one set of options serves every function, but of no effect here: format,
@@ -263,13 +263,14 @@ def series(
     """Optimise `steps` steps of length `step`, and have OpenDSS play and confirm each.
 
     The circuit's LoadShapes are played, or `profiles` in their place. Batteries, limits on
-    operations and a demand charge tie the steps together, and are planned ahead.
+    operations and a demand charge tie the steps together, and are planned ahead. A script that
+    gives `workers` must make its call under `if __name__ == "__main__":`.
 
     An option that is left out, or None, has the study file's value, or else its default.
 
     Args:
         feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
-        study: A TOML file of options. A bundled model has its own, which this replaces.
+        study: A TOML file of options. A bundled model has its own, which this replaces: those of the IEEE models control loads, for the objective tracking. A result's `summary()["options"]` has all that were used.
         out: A folder. Steps are kept there as they finish and the results are written there, so the same call resumes a run that was interrupted.
         restart: Discard the unfinished run in `out`, and begin again.
         progress: Called with a stage's name, the work done, and the total (0 if unknown).
@@ -298,7 +299,7 @@ def series(
         capacitor_cost (float): Add this to the objective for each position that a capacitor moves. Default: 0.0.
         max_capacitor_operations (int): The most positions that a capacitor may move in a day.
         min_power_factor (float): The lowest power factor of an inverter or generator.
-        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.5.
+        min_load_share (float, a fraction): The share of its kW, and apart from that of its kvar, that a controlled load keeps. Default: 0.5.
         fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
         local_controls (str): frozen or live: whether the feeder's own controls keep acting on devices that we do not set. Default: 'frozen'.
         vmin (float, per unit): The lowest voltage. Default: 0.95.
@@ -309,8 +310,8 @@ def series(
         max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
-        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar.
-        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints.
+        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar. The sum is what they deliver less what its loads consume, or for loads alone what they consume.
+        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints, such as lambda x: [sum(x.kw.values()) <= 500]. In a series they hold at each step.
         tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): The hour on OpenDSS's clock at which step 1 begins. Default: 0.
@@ -321,12 +322,12 @@ def series(
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
         target_kw (float): For tracking: the real power wanted at the source.
         target_kvar (float): For tracking: the reactive power wanted at the source.
-        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective.
+        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective. In a series it is a rate, for each hour.
         method (str): auto (a local optimum and a lower bound), or local. Default: 'auto'.
         gap (float, a fraction): The proved distance from the optimum that counts as optimal. Default: 0.001.
         decimal (str): point or comma: the decimal mark, where a table leaves doubt.
         dates (str): day-first or month-first, where a table leaves doubt.
-        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        elements (Mapping[str, Mapping[str, Any]]): A dict for each "class.name", which may hold * and ?; later ones override earlier. Its keys: exclude, to leave it as it stands; kw, kvar and positions, each (lowest, highest); kva; min_power_factor; cost, of a kWh generated, curtailed or shed; per_leg, for a setpoint on each leg; gang, a word shared by taps that move together.
         buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
 
     Accepted, so that one set of options serves every function, but of no effect here: format,
@@ -412,10 +413,10 @@ def validate(
     Args:
         feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
         setpoints: A DataFrame, or the path of a table or of a `.dss` script.
-        study: A TOML file of options. A bundled model has its own, which this replaces.
+        study: A TOML file of options. A bundled model has its own, which this replaces: those of the IEEE models control loads, for the objective tracking. A result's `summary()["options"]` has all that were used.
         progress: Called with a stage's name, the work done, and the total (0 if unknown).
         min_power_factor (float): The lowest power factor of an inverter or generator.
-        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.0.
+        min_load_share (float, a fraction): The share of its kW, and apart from that of its kvar, that a controlled load keeps. Default: 0.0.
         fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
         local_controls (str): frozen or live: whether the feeder's own controls keep acting on devices that we do not set. Default: 'frozen'.
         vmin (float, per unit): The lowest voltage. Default: 0.95.
@@ -426,8 +427,8 @@ def validate(
         max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
-        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar.
-        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints.
+        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar. The sum is what they deliver less what its loads consume, or for loads alone what they consume.
+        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints, such as lambda x: [sum(x.kw.values()) <= 500]. In a series they hold at each step.
         tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the snapshot: hour 9 is point 9 of an hourly shape. For a schedule: The hour on OpenDSS's clock at which step 1 begins. Default: 0.
@@ -438,10 +439,10 @@ def validate(
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
         target_kw (float): For tracking: the real power wanted at the source.
         target_kvar (float): For tracking: the reactive power wanted at the source.
-        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective.
+        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective. In a series it is a rate, for each hour.
         decimal (str): point or comma: the decimal mark, where a table leaves doubt.
         dates (str): day-first or month-first, where a table leaves doubt.
-        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        elements (Mapping[str, Mapping[str, Any]]): A dict for each "class.name", which may hold * and ?; later ones override earlier. Its keys: exclude, to leave it as it stands; kw, kvar and positions, each (lowest, highest); kva; min_power_factor; cost, of a kWh generated, curtailed or shed; per_leg, for a setpoint on each leg; gang, a word shared by taps that move together.
         buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
         steps (int): For a schedule: How many steps. Default: as long as the circuit's shapes last.
         step (str | timedelta): For a schedule: The length of a step, such as 15min or 1h. Default: the shapes' own.
@@ -536,7 +537,7 @@ def hosting(
 
     Args:
         feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
-        study: A TOML file of options. A bundled model has its own, which this replaces.
+        study: A TOML file of options. A bundled model has its own, which this replaces: those of the IEEE models control loads, for the objective tracking. A result's `summary()["options"]` has all that were used.
         out: A folder. Steps are kept there as they finish and the results are written there, so the same call resumes a run that was interrupted.
         restart: Discard the unfinished run in `out`, and begin again.
         progress: Called with a stage's name, the work done, and the total (0 if unknown).
@@ -557,7 +558,7 @@ def hosting(
         workers (int): Run independent steps in this many processes. Default: 1.
         scheduler (str): Run them on this Dask scheduler's workers instead.
         min_power_factor (float): The lowest power factor of an inverter or generator.
-        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.5.
+        min_load_share (float, a fraction): The share of its kW, and apart from that of its kvar, that a controlled load keeps. Default: 0.5.
         fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
         local_controls (str): frozen only. Default: 'frozen'.
         vmin (float, per unit): The lowest voltage. Default: 0.95.
@@ -575,7 +576,7 @@ def hosting(
         method (str): auto or local only. Default: 'auto'.
         decimal (str): point or comma: the decimal mark, where a table leaves doubt.
         dates (str): day-first or month-first, where a table leaves doubt.
-        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        elements (Mapping[str, Mapping[str, Any]]): A dict for each "class.name", which may hold * and ?; later ones override earlier. Its keys: exclude, to leave it as it stands; kw, kvar and positions, each (lowest, highest); kva; min_power_factor; cost, of a kWh generated, curtailed or shed; per_leg, for a setpoint on each leg; gang, a word shared by taps that move together.
         buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
 
     Accepted, so that one set of options serves every function, but of no effect here: format,
@@ -595,7 +596,7 @@ class CoSimulation(_CoSimulation):
 
     Args:
         feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
-        study: A TOML file of options. A bundled model has its own, which this replaces.
+        study: A TOML file of options. A bundled model has its own, which this replaces: those of the IEEE models control loads, for the objective tracking. A result's `summary()["options"]` has all that were used.
         control (str | Sequence[str] | Set[str]): Any of pv, capacitors, taps, storage, generators, loads, in a list or with commas; or none. Default: ('pv', 'capacitors', 'taps', 'storage').
         steps (int): How many steps. Default: as long as the circuit's shapes last.
         step (str | timedelta): The length of a step, such as 15min or 1h. Default: the shapes' own.
@@ -619,7 +620,7 @@ class CoSimulation(_CoSimulation):
         capacitor_cost (float): Add this to the objective for each position that a capacitor moves. Default: 0.0.
         max_capacitor_operations (int): The most positions that a capacitor may move in a day.
         min_power_factor (float): The lowest power factor of an inverter or generator.
-        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.5.
+        min_load_share (float, a fraction): The share of its kW, and apart from that of its kvar, that a controlled load keeps. Default: 0.5.
         fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
         local_controls (str): frozen or live: whether the feeder's own controls keep acting on devices that we do not set. Default: 'frozen'.
         vmin (float, per unit): The lowest voltage. Default: 0.95.
@@ -630,8 +631,8 @@ class CoSimulation(_CoSimulation):
         max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
-        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar.
-        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints.
+        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar. The sum is what they deliver less what its loads consume, or for loads alone what they consume.
+        constraints (Callable[[Variables], Any]): A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints, such as lambda x: [sum(x.kw.values()) <= 500]. In a series they hold at each step.
         tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): The hour on OpenDSS's clock at which step 1 begins. Default: 0.
@@ -642,12 +643,12 @@ class CoSimulation(_CoSimulation):
         curtailment_cost (float): For cost: the charge for a kWh of curtailed PV. Default: 0.0.
         target_kw (float): For tracking: the real power wanted at the source.
         target_kvar (float): For tracking: the reactive power wanted at the source.
-        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective.
+        extra_cost (Callable[[Variables], Any]): A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to the objective. In a series it is a rate, for each hour.
         method (str): auto (a local optimum and a lower bound), or local. Default: 'auto'.
         gap (float, a fraction): The proved distance from the optimum that counts as optimal. Default: 0.001.
         decimal (str): point or comma: the decimal mark, where a table leaves doubt.
         dates (str): day-first or month-first, where a table leaves doubt.
-        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        elements (Mapping[str, Mapping[str, Any]]): A dict for each "class.name", which may hold * and ?; later ones override earlier. Its keys: exclude, to leave it as it stands; kw, kvar and positions, each (lowest, highest); kva; min_power_factor; cost, of a kWh generated, curtailed or shed; per_leg, for a setpoint on each leg; gang, a word shared by taps that move together.
         buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
 
     Accepted, so that one set of options serves every function, but of no effect here: workers,
@@ -776,12 +777,12 @@ def relaxation_problem(
     Args:
         feeder: A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.
         method: bfm or bim.
-        study: A TOML file of options. A bundled model has its own, which this replaces.
+        study: A TOML file of options. A bundled model has its own, which this replaces: those of the IEEE models control loads, for the objective tracking. A result's `summary()["options"]` has all that were used.
         constraints: A function of the relaxation that returns a list of convex CVXPY constraints.
-        extra_cost: A function of the relaxation that returns a convex expression to add to its cost.
+        extra_cost: A function of the relaxation that returns a convex expression to add to its cost. A result's `relaxation.cost` includes it, and its `objective` does not.
         control (str | Sequence[str] | Set[str]): Any of pv, capacitors, taps, storage, generators, loads, in a list or with commas; or none. Default: ('pv', 'capacitors', 'taps').
         min_power_factor (float): The lowest power factor of an inverter or generator.
-        min_load_share (float, a fraction): The share of its power that a controlled load keeps. Default: 0.5.
+        min_load_share (float, a fraction): The share of its kW, and apart from that of its kvar, that a controlled load keeps. Default: 0.5.
         fair_curtailment (bool): Curtail every PV system by the same share. Default: False.
         local_controls (str): frozen only. Default: 'frozen'.
         vmin (float, per unit): The lowest voltage. Default: 0.95.
@@ -792,7 +793,7 @@ def relaxation_problem(
         max_unbalance (float, a fraction): The largest negative over positive sequence voltage, such as 0.02.
         max_export_kw (float): The most that the source may take back.
         max_import_kw (float): The most that the source may deliver.
-        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar.
+        groups (Mapping[str, Mapping[str, Any]]): Limits on the sum of some devices' powers, by the group's name: its elements, and any of max_kw, min_kw, max_kvar and min_kvar. The sum is what they deliver less what its loads consume, or for loads alone what they consume.
         tolerate (float, per unit): Let a limit that the feeder breaks as it stands stay broken, and get this much worse.
         source_pu (float | str, per unit): Move the source to this voltage, or to vmax.
         hour (float): Take the circuit's shapes at this hour of OpenDSS's clock, in place of the snapshot: hour 9 is point 9 of an hourly shape.
@@ -808,7 +809,7 @@ def relaxation_problem(
         penalty (float): The weight of the penalty on delta currents.
         rho_cap (bool): Cap the delta currents in the relaxation. Default: True.
         solver (str): The conic solver: auto, clarabel, mosek or scs. Default: 'auto'.
-        elements (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[elements."class.name"]`. The name may hold `*` and `?`; later tables override earlier. Each is a dict with any of: exclude, kw, kvar, kva, min_power_factor, cost, per_leg, positions, gang.
+        elements (Mapping[str, Mapping[str, Any]]): A dict for each "class.name", which may hold * and ?; later ones override earlier. Its keys: exclude, to leave it as it stands; kw, kvar and positions, each (lowest, highest); kva; min_power_factor; cost, of a kWh generated, curtailed or shed; per_leg, for a setpoint on each leg; gang, a word shared by taps that move together.
         buses (Mapping[str, Mapping[str, Any]]): A dict by name, in place of the study file's tables `[buses."name"]`: voltage limits for one bus, or for a pattern of names. Each is a dict with any of: vmin, vmax.
 
     Accepted, so that one set of options serves every function, but of no effect here: format,

@@ -71,7 +71,8 @@ def series(
     """Optimise `steps` steps of length `step`, and have OpenDSS play and confirm each.
 
     The circuit's LoadShapes are played, or `profiles` in their place. Batteries, limits on
-    operations and a demand charge tie the steps together, and are planned ahead.
+    operations and a demand charge tie the steps together, and are planned ahead. A script that
+    gives `workers` must make its call under `if __name__ == "__main__":`.
     """
     with claimed(out):
         result = _series(feeder, study, out, restart, progress, options)

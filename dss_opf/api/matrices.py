@@ -55,7 +55,7 @@ def sensitivities(
         raise InputError(
             f"sensitivities takes a feeder or a result of solve, not a {type(given).__name__}. A "
             "series has many states: give solve(feeder, hour=...) for one. A result from a folder "
-            "has no circuit: solve again, or give read(feeder).edited(result.script)."
+            "has no circuit: solve again."
         )
     with one_thread():
         return sensitivities_at(network, setpoints, v_pu, rows, columns, connection)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from dss_opf.api.results import Result
 from dss_opf.errors import InputError, did_you_mean
+from dss_opf.notes import Caveat
 from dss_opf.pipeline.stages import Stages
 from dss_opf.problem.keywords import keywords_of, with_keywords
 from dss_opf.problem.study import Study
@@ -89,6 +91,12 @@ class RelaxationProblem:
         return self._powers(1)
 
     @property
+    def available_kw(self) -> dict[str, float]:
+        """The most that each controlled device could give, which for PV follows the sun."""
+        network = self._program.layout.problem.network
+        return {name: float(network.devices.kw_max[network.device_row[name]]) for name in self.kw}
+
+    @property
     def source_kw(self) -> cp.Expression:
         """The real power that all sources deliver to the feeder."""
         return self._total(self._program.equations.source.real)
@@ -139,6 +147,9 @@ class RelaxationProblem:
         `constraints` is a list of convex CVXPY constraints, and `extra_cost` a convex expression
         in the objective's unit. Either may have variables of your own, or be a function that
         makes it from this relaxation. The two relaxations share their variables and `penalty`.
+
+        Unlike that of `dss_opf.solve`, a result's `objective` leaves this cost out, since it may
+        have variables of your own. Its `relaxation.cost` includes it.
         """
         rules, cost = (each(self) if callable(each) else each for each in (constraints, extra_cost))
         program = self._program.extended(
@@ -210,6 +221,11 @@ class RelaxationProblem:
         except RelaxationFailed as failure:
             raise _no_point(failure) from None
         relaxation = recover_once(program, answer, study.recovery, solver)
+        if solved.status != cp.OPTIMAL:
+            note = Caveat(
+                f"The solver ended with the status {solved.status}, so its point is rough."
+            )
+            relaxation = replace(relaxation, notes=(note, *relaxation.notes))
         added = Additions(self._added(solved), program.extra_cost if same else None, not same)
         return self._result(study, relaxation, added, Stages(None))
 
@@ -274,7 +290,8 @@ class RelaxationProblem:
     keywords_of(Study, "solve", refused="polish"),
     method="bfm or bim.",
     constraints="A function of the relaxation that returns a list of convex CVXPY constraints.",
-    extra_cost="A function of the relaxation that returns a convex expression to add to its cost.",
+    extra_cost="A function of the relaxation that returns a convex expression to add to its cost. "
+    "A result's `relaxation.cost` includes it, and its `objective` does not.",
     local_controls="frozen only.",
 )
 def relaxation_problem(

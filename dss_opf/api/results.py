@@ -65,6 +65,8 @@ class SeriesResult(Reportable, SeriesOutcome):
         storage: Each battery's power and energy at each step.
         positions: Each tap changer's and capacitor's position at each step.
         service_voltages: The lowest and highest of each voltage that the limits apply to.
+        binding: The limits that hold the objective back, by `step`, as for `solve`. Each
+            `shadow_price` is what the period's objective saves if that step's limit is eased.
     """
 
     _report = series_report
@@ -96,6 +98,7 @@ class ScheduleVerdict(Reportable, ScheduleReview):
         status, objective, reason, validation, totals, today, before: As for `series`.
         steps, storage, positions, service_voltages, notes, seconds: As for `series`.
         lower_bound, gap, lower_bound_at_positions, gap_at_positions: None: nothing is optimised.
+        binding: Empty, for the same reason.
         violations: All that is wrong, once for each kind and place.
         overloads: The branches above their normal ratings, in the same form.
     """

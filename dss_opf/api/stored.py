@@ -102,6 +102,8 @@ class StoredResult(Reportable):
             if file != "violations.csv" and (folder.kind != "inspect" or file == "voltages.csv")
         }
         readers |= {name: partial(folder.large_table, name) for name in folder.parts}
+        if folder.kind == "series" and "binding.csv" not in folder.files:
+            del readers["binding"]  # The first release wrote none.
         if folder.kind in ("solve", "series"):
             readers["script"] = folder.script
         if folder.kind == "hosting":

@@ -50,6 +50,7 @@ class Plan:
     # The batch solver gives neither of these.
     model: Model | None = None
     solution: Solution | None = None
+    multipliers: ndarray | None = None  # of the limits, where there is no `solution`
     # The solver's own optimum, where the setpoints are not that. The proof starts from it.
     optimum: Solution | None = None
     # By coupling, the prices on its powers. The proof bounds the objective with those added.

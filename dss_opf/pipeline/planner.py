@@ -190,8 +190,9 @@ class Planner:
             point = model.evaluate(plan.kva, plan.solution.point if plan.solution else None)
         except NoPowerFlow:
             return replace(plan, v_pu=None)
-        unpriced = Solution(point, plan.positions, np.zeros(len(point.excess)), 0)
-        return plan.on(model, replace(plan.solution or unpriced, point=point))
+        worth = np.zeros(len(point.excess)) if plan.multipliers is None else plan.multipliers
+        solution = plan.solution or Solution(point, plan.positions, worth, 0)
+        return plan.on(model, replace(solution, point=point))
 
     def _proved(self, plan: Plan, good_enough: float = 0.0) -> Plan:
         if plan.solution is None:
@@ -262,14 +263,13 @@ class Planner:
             # The batch solver knows nothing of an inverter's operating ranges, nor of jumps.
             if undeliverable(problem.units, kva).any():
                 continue
-            plan = Plan(problem, kva, self._base.positions, v_pu[row], proof=Proof(bound, bound))
+            known = {"multipliers": batch.multipliers[row], "proof": Proof(bound, bound)}
+            plan = Plan(problem, kva, self._base.positions, v_pu[row], **known)
             jumps = len(kva) and jumping(problem).any()
             if jumps or (np.isnan(bound) and not unproved):
                 with self.stages("optimise" if jumps else "bound"):
                     if (plan := self.evaluated(plan)).solution is None:
                         continue
-                    model, solution = plan.solved
-                    plan = plan.on(model, replace(solution, multipliers=batch.multipliers[row]))
                     if jumps and not holds(*plan.solved):
                         continue
             plans[alike[row]] = plan

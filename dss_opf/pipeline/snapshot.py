@@ -22,7 +22,7 @@ from dss_opf.pipeline.stages import Stages
 from dss_opf.problem.problem import Problem, build_problem
 from dss_opf.problem.study import Study
 from dss_opf.problem.violation import Violation, fault
-from dss_opf.verify.judge import judge_state, uncurtailed
+from dss_opf.verify.judge import as_they_stand, judge_state
 from dss_opf.verify.screening import beyond_reach
 from dss_opf.verify.verdict import Validation
 
@@ -84,7 +84,8 @@ class Snapshot:
 
     def _as_it_stands(self, beaten: Plan) -> Trial:
         proof = beaten.proof._replace(bound_at_positions=np.nan)
-        plan = Plan(self.problem.without_controls(), np.zeros(0, complex), {}, None, proof=proof)
+        held = self.problem.without_controls(as_they_stand(self.problem, self.before.delivered_kva))
+        plan = Plan(held, np.zeros(0, complex), {}, None, proof=proof)
         plan = self.planner.evaluated(replace(plan, notes=(unchanged.NOTE,)))
         reading, lines = self._untouched()
         reading = replace(reading, delivered_kva=plan.kva)
@@ -115,9 +116,7 @@ class Snapshot:
 
 def judge_before(problem: Problem, reading: Reading) -> Validation:
     """The circuit before any setpoint, judged by the same limits and objective."""
-    units = problem.units
-    parts = np.where(units.leg > 0, np.bincount(problem.network.legs.device)[units.device], 1)
-    return judge_state(problem, reading, uncurtailed(units, reading.delivered_kva / parts))
+    return judge_state(problem, reading, as_they_stand(problem, reading.delivered_kva))
 
 
 def react(

@@ -24,7 +24,7 @@ NAME_WIDTH = 72
 # What was read of an expression must give CVXPY's own value, to this share of its terms, with
 # powers of about this size.
 AGREEMENT, PROBE_KW = 1e-9, 1e3
-_RELAXATION = "For any convex constraint or cost, use dss_opf.relaxation_problem."
+_RELAXATION = "At one instant, dss_opf.relaxation_problem takes any that is convex."
 
 
 def _shown(thing: Any) -> str:

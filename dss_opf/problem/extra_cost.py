@@ -43,4 +43,5 @@ def with_extra_cost(
         constant=float(constant),
         squares=sums.take(joint) if len(joint) else None,
         steepest=float(steepest.max()),
+        plain_charges=objective.charges,
     )

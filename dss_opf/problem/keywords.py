@@ -27,7 +27,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 ARGUMENTS = {
     "feeder": "A `Feeder`, the path of an OpenDSS script, or the name of a bundled model.",
     "setpoints": "A DataFrame, or the path of a table or of a `.dss` script.",
-    "study": "A TOML file of options. A bundled model has its own, which this replaces.",
+    "study": "A TOML file of options. A bundled model has its own, which this replaces: those of "
+    "the IEEE models control loads, for the objective tracking. A result's "
+    '`summary()["options"]` has all that were used.',
     "out": "A folder. Steps are kept there as they finish and the results are written there, "
     "so the same call resumes a run that was interrupted.",
     "restart": "Discard the unfinished run in `out`, and begin again.",

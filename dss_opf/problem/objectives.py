@@ -90,6 +90,7 @@ class Objective:
     battery_losses: BatteryLosses | None = None
     squares: PosedSums | None = None  # sums of several powers, whose squares are added
     steepest: float = 0.0  # the most that a user's own squares can charge for a kW or a kvar
+    plain_charges: ndarray | None = None  # the `charges` without a user's own cost
 
     def value(self, losses_kw: float, source_kva: complex, setpoints_kva: ndarray) -> float:
         """The objective of one state."""
@@ -109,6 +110,16 @@ class Objective:
             constant += float((slope * own.centre).sum())
             terms[name] = replace(own, slope=own.slope + slope)
         return replace(self, constant=constant, squares=None, **terms)
+
+    @property
+    def charges(self) -> ndarray:
+        """What it charges for a kW or a kvar, wherever it charges anything."""
+        slopes = [
+            (np.abs(terms.slope) + terms.weight * np.abs(terms.centre)).ravel()
+            for terms in (self.source, self.units)
+        ]
+        prices = np.append(np.concatenate(slopes), np.abs([self.losses, self.prices[1]]))
+        return prices[prices > 0]
 
     def held(self, kva: ndarray) -> Objective:
         """The objective with no units, once those have these setpoints."""

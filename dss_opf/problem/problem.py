@@ -69,14 +69,16 @@ class Problem:
 
     @cached_property
     def _prices(self) -> ndarray:
-        """What the objective charges for a kW or a kvar, wherever it charges anything."""
-        objective = self.objective
-        slopes = [
-            (np.abs(terms.slope) + terms.weight * np.abs(terms.centre)).ravel()
-            for terms in (objective.source, objective.units)
-        ]
-        prices = np.append(np.concatenate(slopes), np.abs([objective.losses, objective.prices[1]]))
-        return prices[prices > 0] if prices.any() else np.ones(1)
+        charges = self.objective.charges
+        return charges if len(charges) else np.ones(1)
+
+    @cached_property
+    def _plain_prices(self) -> ndarray:
+        """Without a user's own cost, whose slopes may be vast away from its optimum."""
+        charges = self.objective.plain_charges
+        if charges is None:
+            return self._prices
+        return charges if len(charges) else np.array([min(self.objective.steepest or 1.0, 1.0)])
 
     @cached_property
     def worth(self) -> float:
@@ -84,10 +86,16 @@ class Problem:
         return self.limits.size_kva * max(float(self._prices.max()), self.objective.steepest)
 
     @property
+    def plain_worth(self) -> float:
+        """The same, at the highest of the study's own prices."""
+        return self.limits.size_kva * float(min(self._prices.max(), self._plain_prices.max()))
+
+    @property
     def negligible(self) -> float:
         """An objective that is next to nothing, even at the lowest price: a hundredth of what the
         best feeders lose."""
-        return 1e-5 * self.limits.size_kva * float(self._prices.min())
+        lowest = min(self._prices.min(), self._plain_prices.min())
+        return 1e-5 * self.limits.size_kva * float(lowest)
 
     @property
     def setting_count(self) -> int:
@@ -118,15 +126,16 @@ class Problem:
         limits = self.limits.tolerating(before, excess)
         return self if limits is self.limits else replace(self, limits=limits)
 
-    def without_controls(self) -> Problem:
-        """The feeder as it stands, with nothing to move and the objective that it has there."""
+    def without_controls(self, kva: ndarray | None = None) -> Problem:
+        """The feeder as it stands, with nothing to move. Its units give `kva`, if that is known."""
         units = self.units
+        kva = units.kw + 1j * units.kvar if kva is None else kva
         return replace(
             self,
             units=units.take(np.zeros(0, int)),
             integers=(),
-            limits=self.limits.without_units(),
-            objective=self.objective.held(units.kw + 1j * units.kvar),
+            limits=self.limits.held(kva),
+            objective=self.objective.held(kva),
         )
 
     def setpoints(self, kva: ndarray, positions: Mapping[str, int]) -> Setpoints:

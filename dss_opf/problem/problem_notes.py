@@ -11,6 +11,7 @@ from dss_opf.notes import Caveat
 from dss_opf.problem.controls import control_of
 from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.limits.rating import RatingLimit
+from dss_opf.problem.limits.sums import group_members
 from dss_opf.problem.problem import Problem, chosen_options
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
@@ -39,14 +40,18 @@ def user_term_notes(problem: Problem, study: Study) -> list[str]:
     given = (getattr(study, name) for name in USER_FUNCTIONS)
     read = [each for each in given if isinstance(each, ByStep)]
     named = dict.fromkeys(name for each in read for name in each.devices)
+    for group in study.groups.values() if study.takes_sums else ():
+        named |= dict.fromkeys(group_members(problem.network, group))
     moving, notes = set(problem.units.element), []
     if unset := [name for name in named if name not in moving]:
         words = (
-            "These get no setpoint, so the constraints and costs given count them at the power "
-            f"that the script sets: {listing(unset)}."
+            "These get no setpoint, so groups, constraints and costs count them at the power that "
+            f"the script sets, which their models may depart from: {listing(unset)}."
         )
         # A load is seldom meant to move, and any other device is.
         notes.append(words if all(name.startswith("load.") for name in unset) else Caveat(words))
+    if not isinstance(study, SeriesStudy) and any(each.by_number for each in read):
+        notes.append(Caveat("x.step is 1 at an instant. For the time of day, use x.hour."))
     if isinstance(study.extra_cost, ByStep):
         notes.append(f"The objective includes the extra cost {study.extra_cost.summary()['text']}.")
     return notes

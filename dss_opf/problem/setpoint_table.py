@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from dss_opf.errors import listing
+from dss_opf.errors import InputError, listing
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.notes import Caveat
 from dss_opf.size_limits import MAX_STEPS
@@ -30,6 +31,11 @@ def read_setpoints(
     source: str | Path | pd.DataFrame, decimal: str | None
 ) -> tuple[Setpoints, list[str]]:
     """The rows of a setpoints table, checked for form but not yet against a feeder; and notes."""
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        raise InputError(
+            f"Setpoints are a DataFrame, not a {type(source).__name__}. Give it the columns "
+            "element, kw and kvar."
+        )
     table = setpoint_table(source, decimal)
     return setpoints_of(table), table.notes
 

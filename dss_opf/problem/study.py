@@ -74,7 +74,11 @@ class _ControlOptions(Options):
         None, "PF", "The lowest power factor of an inverter or generator."
     )
     min_load_share: float = option(
-        0.5, "SHARE", "The share of its power that a controlled load keeps.", ge=0, le=1
+        0.5,
+        "SHARE",
+        "The share of its kW, and apart from that of its kvar, that a controlled load keeps.",
+        ge=0,
+        le=1,
     )
     fair_curtailment: bool = option(
         False, "", "Curtail every PV system by the same share.", "validate"
@@ -146,7 +150,7 @@ class Study(_LimitOptions, _ControlOptions):
         None,
         "",
         "A function of x, a Variables, that returns a convex quadratic CVXPY expression to add to "
-        "the objective.",
+        "the objective. In a series it is a rate, for each hour.",
         NO_FLAG,
     )
 
@@ -200,7 +204,13 @@ class Study(_LimitOptions, _ControlOptions):
         "day-first or month-first, where a table leaves doubt.",
         "solve validate hosting",
     )
-    elements: dict[str, ElementOptions] = Field(default={})
+    elements: dict[str, ElementOptions] = Field(
+        default={},
+        description='A dict for each "class.name", which may hold * and ?; later ones override '
+        "earlier. Its keys: exclude, to leave it as it stands; kw, kvar and positions, each "
+        "(lowest, highest); kva; min_power_factor; cost, of a kWh generated, curtailed or shed; "
+        "per_leg, for a setpoint on each leg; gang, a word shared by taps that move together.",
+    )
     buses: dict[str, BusOptions] = Field(default={})
 
     def without_functions(self) -> Self:

@@ -72,6 +72,8 @@ def _explain(error: Any, kind: type[Study], file: Any, given: dict[str, Any]) ->
         hint = did_you_mean(place[-1], table.model_fields)
         if isinstance(error["input"], dict) and table is not kind:
             hint = f' Put a name that has a dot in quotes: [{place[0]}."{".".join(place[1:])}"].'
+        if place == ["out"] and not in_file:
+            hint = " Call write(folder) on the result."
         text = f"{where} is unknown.{hint or ' Use one of: ' + ', '.join(table.model_fields) + '.'}"
     elif error["type"] == "missing":
         text = f"{where} is missing. Add it."
@@ -83,5 +85,10 @@ def _explain(error: Any, kind: type[Study], file: Any, given: dict[str, Any]) ->
             voltage = place[-1] in ("vmin", "vmax") or place[0] == "source_pu"
             voltage |= place == ["tolerate"]
             reason += ", in per unit" if voltage else ", as a fraction and not in percent"
-        text = f"{where} cannot be {error['input']!r}: {reason}." if place else f"{reason}."
+        value = error["input"]
+        shown = f"a {type(value).__name__}" if hasattr(value, "to_numpy") else repr(value)
+        reason += ". Prices by step go in prices" * (place == ["price"] and hasattr(value, "shape"))
+        if error["type"] == "tuple_type":
+            reason = "give its lowest and highest value, as [low, high]"
+        text = f"{where} cannot be {shown}: {reason}." if place else f"{reason}."
     return InputError(text, file=str(file) if in_file else None)

@@ -69,11 +69,10 @@ class Sums:
     def __len__(self) -> int:
         return int(self.weights.shape[0])
 
-    @property
-    def largest(self) -> ndarray:
-        """Each row's largest weight on a power; 1 if it has none."""
-        found = abs(self.weights[:, :-1]).max(axis=1).toarray().ravel() if len(self) else []
-        return np.where(np.greater(found, 0), found, 1.0)
+    def weighs(self, network: Network, chosen: ndarray) -> ndarray:
+        """Whether each row has the kW or the kvar of any of the network's `chosen` devices."""
+        own = chosen[network.device_rows(np.array(self.devices, object))]
+        return abs(self.weights) @ np.append(np.outer(own, [1.0, 1.0, 0.0]), np.zeros(3)) > 0
 
     def on(self, network: Network, units: Units) -> PosedSums:
         """The rows at one instant. A device with no setpoint has the power that it is set to."""

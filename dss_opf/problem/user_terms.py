@@ -6,6 +6,7 @@ Only the numbers go on, so a lambda or a notebook's function works on Dask, and 
 from __future__ import annotations
 
 import hashlib
+import inspect
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Generic, TypeVar
@@ -26,6 +27,7 @@ class ByStep(Generic[Read]):
     """What a function gave at each step, or once if it never asked for the time."""
 
     each: tuple[Read, ...]
+    by_number: bool = False  # whether it asked for the step's number
 
     def at(self, step: int) -> Read:
         """At a step, which counts from 0."""
@@ -60,6 +62,11 @@ def _function(value: Any) -> Any:
             "give a Python function of x, such as lambda x: ... A study file can limit sums "
             "of powers in [groups]"
         )
+    if callable(value):
+        try:
+            inspect.signature(value).bind(None)
+        except TypeError:
+            raise ValueError("let it take one argument, as lambda x: ... does") from None
     return value
 
 
@@ -84,6 +91,7 @@ def read_function(
 
     read = expressions.read_constraints if option == "constraints" else expressions.read_cost
     found: list[Any] = []
+    asked: set[str] = set()
     for step, hour in enumerate(hours, 1):
         x = Variables(devices, controlled, step, hour)
         if (returned := function(x)) is None:
@@ -93,10 +101,11 @@ def read_function(
                 f"with a return, of {nothing} where nothing applies."
             )
         found.append(read(x, returned))
-        if step == 1 and not x._timed:
+        asked |= x._asked
+        if not asked:
             break
     if option == "constraints":
         # The solvers number the rows alike at every step.
         most = max(len(each.names) for each in found)
         found = [each.padded(most) for each in found]
-    return ByStep(tuple(found))
+    return ByStep(tuple(found), "step" in asked)

@@ -12,7 +12,8 @@ class Variables:
     """The `x` that `constraints` and `extra_cost` are given: CVXPY expressions for the powers.
 
     Signs are OpenDSS's: a load consumes a positive kW, and any other device delivers it. In a
-    series, these are the powers at each step in turn.
+    series, these are the powers at each step in turn, so no constraint can limit a ramp or an
+    energy. There are no voltages here: limit those with the option `buses`.
     """
 
     def __init__(
@@ -20,7 +21,7 @@ class Variables:
     ) -> None:
         self._devices, self._controlled, self._time = devices, controlled, (step, hour)
         self._made: dict[tuple[str, str], Any] = {}
-        self._timed = False
+        self._asked: set[str] = set()
 
     def _variable(self, quantity: str, device: str = "") -> Any:
         import cvxpy as cp
@@ -35,7 +36,7 @@ class Variables:
         """Each device's real power, by names such as "pvsystem.barn".
 
         A loop goes over the devices that get a setpoint. Any other can be asked for by name, and
-        has the power that its script and its shapes set.
+        has the power that its script and its shapes set. The total is `sum(x.kw.values())`.
         """
         return _ByDevice(self, "kw")
 
@@ -46,7 +47,10 @@ class Variables:
 
     @property
     def available_kw(self) -> Mapping[str, Any]:
-        """The most that each device could give, which for PV follows the sun; as for `kw`."""
+        """The most that each device could give, which for PV follows the sun; as for `kw`.
+
+        It is an expression too: add it or scale it, but do not divide by it or test it.
+        """
         return _ByDevice(self, "available_kw")
 
     @property
@@ -62,14 +66,20 @@ class Variables:
     @property
     def step(self) -> int:
         """The step of a series, from 1. It is a number, and 1 for an instant."""
-        self._timed = True
+        self._asked.add("step")
         return self._time[0]
 
     @property
     def hour(self) -> float:
-        """What OpenDSS's clock reads at that step. It is a number, and 0 for the snapshot."""
-        self._timed = True
+        """OpenDSS's clock at that step's end. It runs past 24, and is 0 for the snapshot."""
+        self._asked.add("hour")
         return self._time[1]
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"x has no '{name}', only kw, kvar, available_kw, source_kw, source_kvar, step and "
+            "hour. Limit voltages with the option buses, or in dss_opf.relaxation_problem."
+        )
 
 
 class _ByDevice(Mapping[str, Any]):

@@ -26,7 +26,8 @@ _OLDEST_FORMAT = 2
 TABLES = ("steps", "storage", "positions", "service_voltages")
 # A folder of Parquet files reads as one table.
 _FOLDERS = ("parts/", *(f"{name}.parquet/" for name in NAMES))
-_AT_THE_END = (*COMMON_FILES, "setpoints.csv", "setpoints.dss", *(f"{n}.csv" for n in TABLES))
+_OWN_TABLES = (*TABLES, "binding")
+_AT_THE_END = (*COMMON_FILES, "setpoints.csv", "setpoints.dss", *(f"{n}.csv" for n in _OWN_TABLES))
 FILES = (*_AT_THE_END, *_FOLDERS)
 
 
@@ -131,7 +132,7 @@ def write(outcome: SeriesOutcome, directory: Path, report_html: bytes) -> Path:
     with folder.replacing([*_held_inputs(folder, job), *_FOLDERS * in_place]):
         for name, content in () if in_place else store.files():
             folder.write_bytes(name, content)
-        for name in TABLES:
+        for name in _OWN_TABLES:
             folder.write_csv(f"{name}.csv", getattr(outcome, name))
         folder.write_bytes("setpoints.csv", _setpoints_csv(outcome))
         script = (text.encode(piece, encoding) for piece in outcome._script_parts())

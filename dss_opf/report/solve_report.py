@@ -151,7 +151,7 @@ def _binding(outcome: Outcome) -> TextTable:
         step, per = told.eased
         where = row.element if told.at_element else f"bus {row.bus}"
         where += f", nodes {row.nodes.replace('.', '-')}" * bool(row.nodes)
-        saving = f"{row.shadow_price * step:.3g} {outcome.unit} per {per}"
+        saving = f"{abs(row.shadow_price) * step:.3g} {outcome.unit} per {per}"
         rows.append([where, told.name, words.measured(row.kind, row.limit), saving])
     header = ("Where", "Against", "Limit", "Easing it saves")
     return TextTable(

@@ -24,6 +24,7 @@ from dss_opf.tables.table import Table, without_unit
 _SETPOINTS = "element kw kvar position leg"
 _VOLTAGES = "bus node v_pu angle_deg opendss_v_pu opendss_angle_deg"
 _VIOLATIONS = "kind element bus value limit message"
+_BINDING = "kind element bus nodes value limit shadow_price"
 _OF_STEPS = {
     "steps.csv": "step hour passed price load_kw pv_available_kw objective losses_kw curtailed_kw "
     "source_kw source_kvar pv_kw storage_kw vmin_pu vmax_pu reason",
@@ -43,10 +44,14 @@ COLUMNS = {
         "voltages.csv": f"{_VOLTAGES} before_v_pu",
         "service_voltages.csv": "bus nodes element v_pu before_v_pu vmin vmax",
         "branches.csv": "element bus1 bus2 kw kvar losses_kw amps loading before_loading",
-        "binding.csv": "kind element bus nodes value limit shadow_price",
+        "binding.csv": _BINDING,
         "prices.csv": "bus node to_node price_kw price_kvar",
     },
-    "series": {"setpoints.csv": f"step {_SETPOINTS}", **_OF_STEPS},
+    "series": {
+        "setpoints.csv": f"step {_SETPOINTS}",
+        **_OF_STEPS,
+        "binding.csv": f"step {_BINDING}",
+    },
     "validate": {"violations.csv": _VIOLATIONS},
     "schedule": {"violations.csv": f"step {_VIOLATIONS}", **_OF_STEPS},
     "hosting": _HOSTING,

@@ -19,6 +19,7 @@ from dss_opf.problem.study import Study
 from dss_opf.solvers.continuous.repricing import with_objective
 from dss_opf.solvers.prices import nodal_prices
 from dss_opf.studies import tables
+from dss_opf.studies.binding import binding_rows, binding_table
 from dss_opf.verify.status import Standing
 from dss_opf.verify.verdict import Validation
 
@@ -26,9 +27,6 @@ if TYPE_CHECKING:
     from dss_opf.solvers.relaxation import Relaxation
 
 FORMAT = 1
-# A limit binds if it is this near its bound, ten times the validator's tolerance, and worth this
-# much of the objective's own size: an interior-point method leaves no multiplier at exactly zero.
-BINDING_EXCESS, BINDING_WORTH = 1e-5, 2e-5
 
 
 @dataclass(frozen=True)
@@ -97,20 +95,10 @@ class Outcome(Standing):
         """The limits that hold the objective back, dearest first.
 
         `shadow_price` is the objective saved for each unit that the limit is eased: one per
-        unit of voltage, one ampere, an unbalance of 1, one kW or kvar, or 1 in a constraint.
+        unit of voltage, one ampere, an unbalance of 1, one kW or kvar, or 1 in a constraint. For an
+        equality it is what raising its number saves, and so may be negative.
         """
-        model, solution = self._trial.plan.solved
-        problem, limits, worth = model.problem, model.problem.limits, solution.multipliers
-        values = self._trial.values
-        tight = (limits.excess(values) > -BINDING_EXCESS) & solution.point.feasible
-        rows = np.flatnonzero(tight & (worth > BINDING_WORTH * model.problem.worth))
-        rows = rows[np.argsort(-worth[rows])]
-        table = pd.DataFrame(
-            limits.places(problem.network, rows), columns=["element", "bus", "nodes"]
-        )
-        table.insert(0, "kind", limits.kinds[rows])
-        price = worth[rows] / np.abs(limits.scale[rows])
-        return table.assign(value=values[rows], limit=limits.bounds[rows], shadow_price=price)
+        return binding_table(binding_rows(self._trial))
 
     @cached_property
     def prices(self) -> pd.DataFrame:
@@ -139,7 +127,11 @@ class Outcome(Standing):
 
     @property
     def script(self) -> str:
-        """The text of `setpoints.dss`."""
+        """The text of `setpoints.dss`: run it in OpenDSS after the feeder's script, then solve.
+
+        For a result with no `hour`, `Feeder.edited` takes it too. It turns the feeder's own
+        controls off and caps each PV system at its setpoint, which later studies will keep to.
+        """
         header = (
             "! Setpoints from dss-opf. Redirect this file after the feeder's script, then solve."
         )

@@ -22,7 +22,7 @@ from dss_opf.verify.status import standing
 
 def solve_study(feeder: Feeder, study: Study, stages: Stages) -> Outcome:
     """Optimise, bound and validate."""
-    study = with_terms_read(feeder.network, study)
+    study = with_terms_read(feeder.network, study, hours=[feeder.script.hour])
     with closing(Snapshot(feeder, study, stages)) as snapshot:
         return outcome_of(snapshot, snapshot.solve())
 

@@ -23,6 +23,7 @@ from dss_opf.opendss.run.setpoint_script import run_setpoint_script
 from dss_opf.opendss.script.prepared import Script, prepare
 from dss_opf.pipeline.snapshot import react
 from dss_opf.problem.problem import build_problem, with_terms_read
+from dss_opf.problem.problem_notes import user_term_notes
 from dss_opf.problem.setpoint_table import setpoint_table, setpoints_of
 from dss_opf.problem.study import Study
 from dss_opf.problem.study_file import AnyStudy
@@ -50,8 +51,11 @@ def open_setpoints(source: PathLike | pd.DataFrame, decimal: str | None) -> Tabl
     """A table of setpoints, or a script that sets them."""
     if isinstance(source, pd.DataFrame):
         return setpoint_table(source, decimal)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"Setpoints are a path or a DataFrame, not a {type(source).__name__}.")
+    if not isinstance(source, str | os.PathLike) or "\n" in str(source):
+        given = "text" if isinstance(source, str) else f"a {type(source).__name__}"
+        raise InputError(
+            f"Setpoints are a path or a DataFrame, not {given}. Of a result, give its setpoints."
+        )
     path = Path(source)
     return prepare(path) if path.suffix.lower() == ".dss" else setpoint_table(path, decimal)
 
@@ -89,7 +93,7 @@ def validate_setpoints(feeder: Feeder, given: Table | Script, study: Study) -> R
         with open_replay(feeder) as replay:
             replay.freeze()
             reading = replay.run(setpoints)
-    study = with_terms_read(network, study, setpoints)
+    study = with_terms_read(network, study, setpoints, [feeder.script.hour])
     problem = asked = build_problem(network, study, setpoints)
     if study.tolerate is not None:
         with open_replay(feeder) as replay:
@@ -100,6 +104,7 @@ def validate_setpoints(feeder: Feeder, given: Table | Script, study: Study) -> R
     if predicted is None and reading.converged and not unsettled:
         faults.append(NO_POWER_FLOW)
     verdict = judge(problem, setpoints, reading, predicted, faults)
+    notes += user_term_notes(problem, study)
     if not len(setpoints):
         notes.append(NOTHING_SET)
     if not live and (network.devices.governed.any() or network.regulators):

@@ -100,6 +100,13 @@ def judge_state(
     )
 
 
+def as_they_stand(problem: Problem, device_kva: ndarray) -> ndarray:
+    """What the units count as delivering with no setpoints, from what each one's device does."""
+    units = problem.units
+    parts = np.where(units.leg > 0, np.bincount(problem.network.legs.device)[units.device], 1)
+    return uncurtailed(units, device_kva / parts)
+
+
 def uncurtailed(units: Units, delivered_kva: ndarray) -> ndarray:
     """What units without a setpoint count as delivering.
 

@@ -163,6 +163,11 @@ def test_an_equality_holds_and_has_its_price(write):
     (row,) = result.binding.query("kind == 'constraint'").itertuples()
     assert (row.element, row.limit) == ("tie", 100) and row.value == pytest.approx(100, abs=1e-3)
     assert row.shadow_price == pytest.approx((low - high) / 2, rel=1e-3)
+    turned = lambda x: [3 * x.kw[ROOF] - x.kw[FIELD] == -100]  # noqa: E731
+    prices = (
+        dss_opf.solve(path, constraints=turned, **LIMITS).binding.set_index("kind").shadow_price
+    )
+    assert prices["constraint"] == pytest.approx((high - low) / 2, rel=1e-3)
     assert "tie" in str(result)
 
 
@@ -269,6 +274,55 @@ def test_a_device_that_gets_no_setpoint_is_told_of(write):
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
 
 
+def test_a_heavy_square_hides_neither_the_gap_nor_a_binding_limit(write):
+    path = write(sunny())
+    steep = lambda x: 1e4 * (x.source_kw - 300) ** 2  # noqa: E731
+    result = dss_opf.solve(path, objective="cost", price=0.1, extra_cost=steep)
+    assert result.objective == pytest.approx(30, abs=1e-3)
+    assert result.gap == pytest.approx(1 - result.lower_bound / result.objective)
+    result = dss_opf.solve(
+        path,
+        constraints=lambda x: {"cable": x.kw[FIELD] + x.kw[ROOF] <= 500},
+        extra_cost=lambda x: 100 * x.kvar[FIELD] ** 2,
+    )
+    assert "cable" in set(result.binding.element)
+
+
+def test_a_weight_on_a_known_power_does_not_widen_the_tolerance(write):
+    shifted = lambda x: x.kw[FIELD] + 1e6 * (x.kw["load.mill"] - 500) <= 300  # noqa: E731
+    result = dss_opf.solve(write(sunny()), constraints=shifted, method="local")
+    assert result.setpoints.kw[0] == pytest.approx(300, abs=1e-3)
+
+
+def test_the_feeder_as_it_stands_counts_what_opendss_delivers(write):
+    # As an impedance above its rated voltage, it gives more than any setpoint can.
+    path = write(sunny("New Generator.mill bus1=end kv=12.47 kw=100 kvar=0 model=2"))
+    plain, name = Plain(path, TIGHT), "generator.mill"
+    kw, wide = plain.produced_kva(name).real, {"control": "generators", "vmax": 1.2}
+    result = dss_opf.solve(path, extra_cost=lambda x: -x.kw[name], **wide)
+    assert kw > 105 and result.setpoints.empty
+    assert result.objective == pytest.approx(plain.losses_kw - kw, rel=1e-6)
+    held = {"constraints": lambda x: x.kw[name] <= 100, "objective": "import", "tolerate": 0}
+    day = dss_opf.series(path, steps=2, **held, **wide)
+    assert day.setpoints.kw.tolist() == pytest.approx([100, 100], abs=1e-3)
+    group = {"all": {"elements": ["pvsystem.*", name], "max_kw": 1000}}
+    for told in (
+        dss_opf.solve(path, groups=group, control="pv", method="local"),
+        dss_opf.validate(path, pd.DataFrame({"element": [FIELD], "kw": [0]}), groups=group),
+    ):
+        assert name in " ".join(told.summary()["warnings"])
+
+
+def test_an_instant_has_the_hour_of_its_feeder():
+    noon = dss_opf.solve("village", hour=12, control="none").feeder
+    timed = lambda x: x.kw["pvsystem.barn"] <= 10 * x.hour + x.step  # noqa: E731
+    result = dss_opf.solve(noon, control="pv", method="local", constraints=timed)
+    assert result.setpoints.kw[0] == pytest.approx(121, abs=1e-3)
+    assert "x.step is 1" in " ".join(result.summary()["warnings"])
+    with pytest.raises(dss_opf.InputError, match="an edit cannot set a mode"):
+        dss_opf.read("village").edited(result.script)
+
+
 def at(x):
     return cp.hstack([x.kw[FIELD], x.kvar[ROOF]])
 
@@ -310,6 +364,7 @@ def test_the_ways_to_write_a_cost(cost, value, write):
         ({"constraints": lambda x: None}, "returned None"),
         ({"constraints": lambda x: [x.kw["roof"] <= 5]}, "Did you mean 'pvsystem.roof'"),
         ({"constraints": ["kw <= 5"]}, "Python function"),
+        ({"constraints": lambda: []}, "one argument"),
         ({"extra_cost": lambda x: -(x.kw[ROOF] ** 2)}, "not convex"),
         ({"extra_cost": lambda x: x.kw[ROOF] * x.kw[FIELD]}, "not convex"),
         ({"extra_cost": lambda x: cp.abs(x.kw[ROOF])}, "not quadratic"),

@@ -286,6 +286,11 @@ class ScriptFilter(ElementFilter):
             self._in_snapshot = value[0] not in _NOT_SNAPSHOT
             if self._in_snapshot and value[0] != "s":
                 self.remark("mode", f"OpenDSS has no mode '{value[:40]}', and takes snapshot", True)
+            if self._editing and not self._in_snapshot:
+                raise self.place.error(
+                    "an edit cannot set a mode, as the script of a result at an hour or of a "
+                    "series does. Give a study the option hour, or the setpoints to validate."
+                )
             self.facts.leaves_snapshot |= not self._in_snapshot
             return "snapshot" if self._in_snapshot else None
         if name == "datapath":

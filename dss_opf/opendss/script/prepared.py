@@ -73,6 +73,11 @@ class Script:
     _paused: _Paused | None = field(default=None, repr=False, compare=False)
 
     @property
+    def hour(self) -> float:
+        """That of its `instant`; 0 for the snapshot."""
+        return self.instant[0] if self.instant else 0.0
+
+    @property
     def in_memory(self) -> bool:
         """Whether no file holds this script, so that no command line can name it."""
         return not self.path.is_absolute()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,7 @@ from dss_opf import text
 from dss_opf.errors import InputError
 
 _QUOTED_LETTERS = 70
+_ONE_PATH = re.compile(r"(?i)[^\n\0]*\.dss")
 
 
 def as_text(commands: object, name: str) -> str:
@@ -19,6 +21,10 @@ def as_text(commands: object, name: str) -> str:
         raise InputError(
             f"{name}: this is a path, not commands. Give: Redirect {text.for_dss(str(commands))}"
         )
+    if hasattr(commands, "columns"):
+        raise InputError(f"{name}: this is a table, not commands. Give a result's script.")
+    if isinstance(commands, str) and _ONE_PATH.fullmatch(commands) and os.path.isfile(commands):
+        raise InputError(f"{name}: this is a path, not commands. Give it to read, or Redirect it.")
     several = isinstance(commands, Iterable) and not isinstance(commands, str | bytes | Mapping)
     lines = []
     for each in commands if several else [commands]:  # type: ignore[attr-defined]

@@ -163,13 +163,15 @@ class DemandCharge(Coupling):
         return float(study.demand_charge * monthly_peaks_kw(kw, month).sum())
 
     def rescaled(self, prices: ndarray, steps: DataFrame) -> tuple[ndarray, ndarray]:
-        """A step's cost is at least its price times its import, unless an element's `cost` or an
-        export earns more. So its bound may be scaled down, until its price on the peak is none."""
+        """A step's cost is at least its price times its import, unless an element's `cost`, an
+        `extra_cost` or an export earns more. So its bound may be scaled down, until its price on
+        the peak is none."""
         span, own, kept = self.span, prices[:, 0], np.ones(len(prices))
         for month in np.unique(span.month):
             at, most = span.month == month, span.study.demand_charge / span.hours
             kept[at] = _highest_first(own[at], steps.source_kw.to_numpy()[at], most)
-        price, plain = steps.price.to_numpy(), not any(e.cost for e in span.study.elements.values())
+        price = steps.price.to_numpy()
+        plain = not (span.study.extra_cost or any(e.cost for e in span.study.elements.values()))
         scalable = plain & (price >= steps.export_price.to_numpy().clip(0)) & (price + own > 0)
         kept = np.where(scalable, kept, 1.0)
         share = np.divide(price + kept * own, price + own, np.ones(len(own)), where=scalable)

@@ -120,6 +120,11 @@ class Limit(ABC):
         """Which rows rest on our power flow, and so are drawn in where that may be a little out."""
         return True
 
+    @property
+    def equal(self) -> ndarray | bool:
+        """Which rows are a side of an equality."""
+        return False
+
     def at(self, network: Network, units: Units, step: int) -> Self:
         """The limits on one step's units, for a kind that depends on them."""
         return self

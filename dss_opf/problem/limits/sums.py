@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from numpy import ndarray
 
     from dss_opf.network.feeder import Network
+    from dss_opf.network.realform import Sparse
     from dss_opf.problem.controls import Units
     from dss_opf.problem.limits.scope import Scope
 
@@ -61,14 +62,24 @@ class SumOptions(Options):
     groups: dict[str, GroupOptions] = Field(
         default={},
         description="Limits on the sum of some devices' powers, by the group's name: its "
-        "elements, and any of max_kw, min_kw, max_kvar and min_kvar.",
+        "elements, and any of max_kw, min_kw, max_kvar and min_kvar. The sum is what they deliver "
+        "less what its loads consume, or for loads alone what they consume.",
     )
     constraints: UserFunction = option(
         None,
         "",
-        "A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints.",
+        "A function of x, a Variables, that returns a list or a dict of affine CVXPY constraints, "
+        "such as lambda x: [sum(x.kw.values()) <= 500]. In a series they hold at each step.",
         NO_FLAG,
     )
+
+
+def _largest(weights: Sparse, power: float = 1.0) -> ndarray:
+    """Each row's largest size of a weight, to some power; 0 if it has none."""
+    entries, found = weights.tocoo(), np.zeros(weights.shape[0])
+    kept = entries.data != 0
+    np.maximum.at(found, entries.row[kept], np.abs(entries.data[kept]) ** power)
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +92,8 @@ class SumLimit(Limit):
     size_kva: float
     now: BoundedSums | None = None
     posed: PosedSums | None = None
+    weight: ndarray | float = 1.0  # by which each row counts a kW
+    uncertain: ndarray | bool = False  # which rows have a power that we do not set
 
     @classmethod
     def asked_by(cls, network: Network, study: Any) -> ByStep[BoundedSums] | None:
@@ -98,7 +111,18 @@ class SumLimit(Limit):
             return self
         now = self.asked.at(step)
         bounds = np.where(np.isfinite(now.bounds), now.bounds, self.size_kva)
-        return replace(self, bounds=bounds, now=now, posed=now.sums.on(network, units))
+        posed = now.sums.on(network, units)
+        # A weight on a known power only shifts the row, and must not widen its tolerance.
+        weight = _largest(sparse.hstack([posed.by_setpoints, sparse.csr_array(posed.by_source)]))
+        if not weight.all():
+            inverse = _largest(now.sums.weights[:, :-1], -1.0)
+            weight = np.where(weight > 0, weight, 1 / np.where(inverse > 0, inverse, 1.0))
+        governed = network.devices.governed.copy()
+        governed[units.device] = False
+        uncertain = posed.by_source.any(axis=1) | now.sums.weighs(network, governed)
+        return replace(
+            self, bounds=bounds, now=now, posed=posed, weight=weight, uncertain=uncertain
+        )
 
     def held(self, kva: ndarray) -> Self:
         return self if self.posed is None else replace(self, posed=self.posed.held(kva))
@@ -106,13 +130,15 @@ class SumLimit(Limit):
     @property
     def scale(self) -> ndarray | float:
         now = self.now
-        return 1.0 if now is None else self.size_kva * now.sums.largest * now.sign
+        return 1.0 if now is None else self.size_kva * self.weight * now.sign
 
     @property
     def predicted(self) -> ndarray | bool:
-        if self.now is None or self.posed is None:
-            return False
-        return self.posed.by_source.any(axis=1) & ~self.now.equal
+        return np.logical_and(self.uncertain, np.logical_not(self.equal))
+
+    @property
+    def equal(self) -> ndarray | bool:
+        return False if self.now is None else self.now.equal
 
     def constraint(self) -> Constraint:
         assert self.now is not None and self.posed is not None

@@ -96,6 +96,11 @@ class Limits:
         return np.concatenate([np.broadcast_to(e.predicted, len(e.bounds)) for e in self.each])
 
     @cached_property
+    def equal(self) -> ndarray:
+        """Each row's `Limit.equal`."""
+        return np.concatenate([np.broadcast_to(e.equal, len(e.bounds)) for e in self.each])
+
+    @cached_property
     def rows(self) -> QuadraticRows:
         """The solvers' form. The judged voltages are its first phasors."""
         starts: dict[Phasors, int] = {self.scope.across: 0}
@@ -130,9 +135,9 @@ class Limits:
         each = tuple(limit.at(network, units, step) for limit in self.each)
         return self if each == self.each else Limits(self.scope, each, units.kw + 1j * units.kvar)
 
-    def without_units(self) -> Limits:
-        """The same, with the units left as they stand."""
-        if (kva := self.standing_kva) is None:
+    def held(self, kva: ndarray) -> Limits:
+        """The same with no units, once those have these setpoints."""
+        if self.standing_kva is None:
             return self
         return Limits(self.scope, tuple(limit.held(kva) for limit in self.each), kva[:0])
 

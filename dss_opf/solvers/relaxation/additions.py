@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,6 +26,7 @@ PROBES = 8
 
 def taken_constraints(program: ConicProgram, given: Any) -> list[Any]:
     """One convex constraint or several, as a list. Anything else raises `InputError`."""
+    given = given.values() if isinstance(given, Mapping) else given
     single = isinstance(given, str | cp.Expression) or not isinstance(given, Iterable)
     constraints = [given] if single else list(given)
     for number, each in enumerate(constraints, 1):

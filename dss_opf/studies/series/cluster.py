@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import logging
+import multiprocessing
 import os
 import pickle
 import secrets
@@ -146,6 +147,8 @@ def _client(study: SeriesStudy) -> Iterator[Any]:
     import dask
     import distributed
 
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        raise SystemExit(1)  # A worker is running the user's script. Its parent will say so.
     address = study.scheduler
     with ExitStack() as stack:
         if address is None:
@@ -153,18 +156,24 @@ def _client(study: SeriesStudy) -> Iterator[Any]:
             folder = stack.enter_context(scratch)
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS, temporary_directory=folder))
             stack.callback(_restore_environment, dict(os.environ))
-            cluster = distributed.LocalCluster(
-                n_workers=study.workers,
-                threads_per_worker=1,
-                processes=True,
-                host=LOOPBACK,
-                dashboard_address=f"{LOOPBACK}:0",
-                scheduler_kwargs={"dashboard": False},
-                worker_dashboard_address=None,
-                memory_limit=0,
-                preload=[_IGNORE_CTRL_C, _HOST_ENGINE.format(folder)],
-                silence_logs=logging.CRITICAL,
-            )
+            try:
+                cluster = distributed.LocalCluster(
+                    n_workers=study.workers,
+                    threads_per_worker=1,
+                    processes=True,
+                    host=LOOPBACK,
+                    dashboard_address=f"{LOOPBACK}:0",
+                    scheduler_kwargs={"dashboard": False},
+                    worker_dashboard_address=None,
+                    memory_limit=0,
+                    preload=[_IGNORE_CTRL_C, _HOST_ENGINE.format(folder)],
+                    silence_logs=logging.CRITICAL,
+                )
+            except RuntimeError as error:
+                raise InputError(
+                    f"The workers did not start ({error}). Each one imports your script, so put "
+                    'the call that has workers under: if __name__ == "__main__":'
+                ) from None
             stack.enter_context(cluster)
             yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
             return

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -27,6 +28,7 @@ class Gathered:
     arrays: dict[str, ndarray] = field(default_factory=dict)
     reasons: list[str] = field(default_factory=list)
     violations: list[Violation] = field(default_factory=list)
+    binding: list[list[Any]] = field(default_factory=list)
     why_no_bound: str = ""
     notes: dict[str, int] = field(default_factory=dict)  # each with the first step that has it
     older_steps: int = 0  # in parts of an earlier format
@@ -73,6 +75,7 @@ def gather(job: Job, store: Store, progress: Progress | None) -> Gathered:
             known = whole.arrays.setdefault(name, found := own.pop(name))
             known[::2], known[1::2] = np.fmin(known, found)[::2], np.fmax(known, found)[1::2]
         rows.append(own)
+        whole.binding += facts.get("binding", [])  # A part of format 2 has none.
         whole.reasons += facts["reasons"]
         whole.why_no_bound = whole.why_no_bound or facts["why_no_bound"]
         whole.seconds.update(facts["seconds"])

@@ -19,7 +19,7 @@ from dss_opf.network.storage import Batteries
 from dss_opf.opendss.run.playback import Simulation
 from dss_opf.opendss.run.process import call
 from dss_opf.opendss.run.profiles import survey
-from dss_opf.opendss.run.replay import open_replay
+from dss_opf.opendss.run.replay import Reading, open_replay
 from dss_opf.problem.controls import Units, build_units
 from dss_opf.problem.coupling import COUPLINGS
 from dss_opf.problem.coupling.base import Coupling, Timespan
@@ -29,12 +29,14 @@ from dss_opf.problem.limits.table import build_limits
 from dss_opf.problem.matching import resolve
 from dss_opf.problem.objectives import BatteryLosses, Objective, lost_kw
 from dss_opf.problem.problem import Problem, build_problem, objective_at, with_terms_read
-from dss_opf.problem.problem_notes import problem_notes, user_term_notes
+from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.problem.series import TABLE_OPTIONS, SeriesStudy
 from dss_opf.problem.study import ElementOptions
+from dss_opf.problem.user_terms import USER_FUNCTIONS
 from dss_opf.studies.inputs import feeder_notes
 from dss_opf.studies.series.period import DAY_S, settle_period
 from dss_opf.verify.caveats import uncovered_pairs
+from dss_opf.verify.judge import as_they_stand
 
 # Unless told otherwise, batteries are planned over no more steps than this at once, which holds a
 # week of quarter-hours (672), and over no more than fit into this many numbers, about 800 MB.
@@ -108,10 +110,15 @@ class Job:
         names = {**self.feeder.network.device_row, **self.feeder.network.discrete}
         return resolve(self.study.elements, names, "device, transformer or capacitor")
 
-    def problem_at(self, step: int, network: Network) -> Problem:
-        """The problem at a step, on the network as it is then."""
+    def problem_at(self, step: int, network: Network, before: Reading | None = None) -> Problem:
+        """The problem at a step, on the network as it is then. `before` reads every device."""
         problem = self.asked_at(step, network)
-        return problem.without_controls() if self.unchanged else problem
+        if not self.unchanged:
+            return problem
+        if before is None or not before.converged:
+            return problem.without_controls()
+        delivered_kva = before.delivered_kva[problem.units.device]
+        return problem.without_controls(as_they_stand(problem, delivered_kva))
 
     def asked_at(self, step: int, network: Network) -> Problem:
         """The same, with the study's controls even if the job leaves them unchanged."""
@@ -236,7 +243,7 @@ class Job:
 def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
     """Settle the clock and read the tables. Bad input is refused here, before any step."""
     # A user's own functions may ask for the time, so they wait for the period.
-    problem = build_problem(feeder.network, untimed := study.without_functions())
+    problem = build_problem(feeder.network, study.without_functions())
     stored, devices = problem.units.element[problem.units.kind == "storage"], feeder.network.devices
     with open_replay(feeder) as replay:
         shapes, batteries, every_battery, has_own_controls = call(replay, survey, stored)
@@ -256,8 +263,8 @@ def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
     )
     hours = [job.clock_hour(step) for step in range(job.steps)]
     job = replace(job, study=with_terms_read(feeder.network, job.study, hours=hours))
-    notes = (*feeder_notes(feeder, study), *problem_notes(problem, untimed), *period.notes)
-    notes += tuple(user_term_notes(problem, job.study))
+    study = study.model_copy(update={name: getattr(job.study, name) for name in USER_FUNCTIONS})
+    notes = (*feeder_notes(feeder, study), *problem_notes(problem, study), *period.notes)
     return _with_horizon(replace(job, notes=notes))
 
 

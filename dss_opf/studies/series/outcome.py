@@ -61,6 +61,7 @@ class SeriesOutcome(Standing):
     storage: pd.DataFrame = field(repr=False)
     positions: pd.DataFrame = field(repr=False)
     service_voltages: pd.DataFrame = field(repr=False)
+    binding: pd.DataFrame = field(repr=False)
     notes: tuple[str, ...]
     seconds: dict[str, float] = field(repr=False)
     _job: Job = field(repr=False)

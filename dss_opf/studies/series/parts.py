@@ -13,6 +13,7 @@ from dss_opf.network.setpoints import Setpoints
 from dss_opf.opendss.run.forecast import Instant
 from dss_opf.pipeline.plan import Plan, State, Trial
 from dss_opf.problem.coupling.base import Coupling
+from dss_opf.studies.binding import binding_rows
 from dss_opf.studies.series import large_tables
 from dss_opf.studies.series.figures import SHARES, extremes, step_figures
 from dss_opf.studies.series.job import Job
@@ -86,7 +87,7 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
     forecasts = [
         plan.problem
         if plan.problem.network is p.instant.network and job.study.tolerate is None
-        else job.problem_at(p.step, p.instant.network)
+        else job.problem_at(p.step, p.instant.network, p.instant.before)
         for p, plan in zip(played, plans, strict=True)
     ]
     limits = [problem.limits for problem in forecasts]
@@ -134,6 +135,7 @@ def make_part(job: Job, played: list[Played], preamble: list[str]) -> Part:
         "carried": {name: values.tolist() for name, values in last.carried.items()},
         "reasons": [str(v.violations[0]) if v.violations else "" for v in verdicts],
         "violations": listed[:LISTED],
+        "binding": [[p.step + 1, *row] for p in played for row in binding_rows(p.trial, job.hours)],
         "why_no_bound": next((plan.proof.reason for plan in plans if plan.proof.reason), ""),
         "notes": [[p.step + 1, note] for p in played for note in p.trial.plan.notes][:LISTED],
         **{

@@ -143,7 +143,7 @@ class Runner:
     def _problem(self, step: int, network: Network | None = None) -> Problem:
         """A step's problem, on its forecast or on the network that live controls have made."""
         instant = self.instant(step)
-        problem = self.job.problem_at(step, network or instant.network)
+        problem = self.job.problem_at(step, network or instant.network, instant.before)
         tolerate = self.job.study.tolerate if instant.before.converged else None
         return problem.tolerating(instant.before, tolerate)
 

@@ -56,7 +56,7 @@ def play_today(job: Job, stages: Stages) -> Today | None:
     ):
         timed_mode, opened = forecast.keep_to_delays(), forecast.opened_protection()
         for block in _blocks(job, forecast):
-            problems = [job.problem_at(step, each.network) for step, each in block.items()]
+            problems = [job.problem_at(at, each.network, each.before) for at, each in block.items()]
             readings = [each.before for each in block.values()]
             limits = [problem.limits for problem in problems]
             figures, shares, judged_pu = step_figures(job, problems, limits, readings, False)

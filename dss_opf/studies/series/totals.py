@@ -10,6 +10,7 @@ import pandas as pd
 from dss_opf.network.discrete import DISCRETE
 from dss_opf.pipeline.stages import Progress, Stages
 from dss_opf.problem.coupling import COUPLINGS
+from dss_opf.studies.binding import binding_table
 from dss_opf.studies.series.bill import bill
 from dss_opf.studies.series.bound import drop_contradicted, series_proof, series_standing
 from dss_opf.studies.series.gathered import gather
@@ -70,6 +71,7 @@ def conclude(
         storage=storage_table(job, arrays),
         positions=position_table(job, whole),
         service_voltages=service_table(job, arrays),
+        binding=binding_table(whole.binding, steps=True),
         notes=(*notes, *voltage_notes(job, whole), *step_notes(job, steps)),
         seconds=dict(whole.seconds + Counter(seconds)),
         _job=job,

@@ -117,3 +117,44 @@ def test_workers_take_a_lambda_and_a_registered_objective(write, monkeypatch):
     )
     assert kw_of(result, PV) == pytest.approx([50, 100, 100, 0], abs=1e-3)
     assert result.setpoints.kvar.to_numpy() == pytest.approx(10, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"control": "pv"},
+        {"control": "pv,storage", "objective": "cost", "price": 0.2, "demand_charge": 3},
+        {"control": "storage", "objective": "peak"},
+    ],
+)
+def test_a_steps_shadow_price_is_what_the_period_saves(options, write, tmp_path):
+    path, name = write(STIFF), PV if options["control"] == "pv" else BATTERY
+    steps = (4, 5) if name == PV else (7, 8)
+
+    def run(most_kw):
+        rules = lambda x: {"cap": x.kw[name] <= (most_kw if x.step in steps else 500)}  # noqa: E731
+        return dss_opf.series(path, steps=8, step="30min", constraints=rules, **options)
+
+    result = run(40)
+    prices = result.binding.query("element == 'cap'").set_index("step").shadow_price
+    assert set(prices.index) <= set(steps) and prices.sum() > 0.1
+    assert prices.sum() == pytest.approx((run(38).objective - run(42).objective) / 4, rel=2e-3)
+    stored = dss_opf.load(result.write(tmp_path / "out"))
+    pd.testing.assert_frame_equal(stored.binding, result.binding)
+
+
+def test_steps_that_are_solved_together_have_the_shadow_prices_of_each_alone():
+    day = dss_opf.series("village", control="pv", step="1h", hour=10, steps=3, method="local")
+    alone = dss_opf.solve("village", control="pv", hour=12, method="local").binding
+    own = day.binding.query("step == 2")
+    assert len(alone) and own.bus.tolist() == alone.bus.tolist()
+    assert own.shadow_price.to_numpy() == pytest.approx(alone.shadow_price.to_numpy(), rel=1e-2)
+
+
+def test_a_credit_gives_no_false_bound_under_a_rolling_demand_charge():
+    day = {"step": "2h", "control": "pv,storage", "objective": "cost", "price": 0.1}
+    day |= {"demand_charge": 5, "extra_cost": lambda x: -8.27}
+    whole = dss_opf.series("village", method="local", **day)
+    rolling = dss_opf.series("village", horizon=6, **day)
+    assert whole.validation.passed and whole.objective < 0.995 * rolling.objective
+    assert rolling.status == "feasible" and (rolling.lower_bound or 0) <= whole.objective
