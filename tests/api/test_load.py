@@ -19,7 +19,7 @@ from tests.every_result import FEEDER, KINDS, files, tables
 NOT_STORED = {
     **{kind: {"controls"} for kind in ("solve", "infeasible", "failed", "relaxed")},
     "validate": {"voltages"},
-    "schedule": {"setpoints", "voltages", "branches"},
+    "schedule": {"setpoints", "voltages", "branches", "binding"},
     "inspect": {"v_pu"},
 }
 RECORD = ".dss-opf-files.jsonl"
