@@ -41,6 +41,8 @@ def main(arguments: list) -> int:
         sys.exit("dss-opf needs Python 3.11 or later. Install it, and run this file with it.")
     if arguments[:1] == ["test"]:
         install("[dev]")
+        # Many tests start Python anew, and containers often tell it to keep no bytecode.
+        subprocess.call([PYTHON, "-m", "compileall", "-q", "dss_opf"], cwd=ROOT)
         workers = str(min(os.cpu_count() or 1, 4))
         return subprocess.call([PYTHON, "-m", "pytest", "-n", workers, *arguments[1:]], cwd=ROOT)
     install("")
