@@ -13,7 +13,7 @@ from dss_opf.problem.coupling import COUPLINGS
 from dss_opf.studies.binding import binding_table
 from dss_opf.studies.series.bill import bill
 from dss_opf.studies.series.bound import drop_contradicted, series_proof, series_standing
-from dss_opf.studies.series.gathered import gather
+from dss_opf.studies.series.gathered import Gathered, gather
 from dss_opf.studies.series.job import Job
 from dss_opf.studies.series.notes import step_notes, voltage_notes
 from dss_opf.studies.series.outcome import SeriesOutcome, SeriesValidation
@@ -71,12 +71,21 @@ def conclude(
         storage=storage_table(job, arrays),
         positions=position_table(job, whole),
         service_voltages=service_table(job, arrays),
-        binding=binding_table(whole.binding, steps=True),
+        binding=_binding(job, whole, steps),
         notes=(*notes, *voltage_notes(job, whole), *step_notes(job, steps)),
         seconds=dict(whole.seconds + Counter(seconds)),
         _job=job,
         _store=store,
     )
+
+
+def _binding(job: Job, whole: Gathered, steps: pd.DataFrame) -> pd.DataFrame:
+    table = binding_table(whole.binding, steps=True)
+    if job.study.objective != "peak" or job.looks_ahead:
+        return table
+    # Each step has its own least import, and only the highest of those is the objective.
+    at_peak = table[table.step.isin(steps.step[steps.source_kw == steps.source_kw.max()])]
+    return at_peak.assign(shadow_price=at_peak.shadow_price / job.hours).reset_index(drop=True)
 
 
 def _totals(job: Job, steps: pd.DataFrame, prefix: str) -> dict[str, float | None]:

@@ -143,6 +143,16 @@ def test_a_steps_shadow_price_is_what_the_period_saves(options, write, tmp_path)
     pd.testing.assert_frame_equal(stored.binding, result.binding)
 
 
+def test_only_the_peak_step_has_a_shadow_price_on_the_peak(write):
+    # The shop then draws 90, 290 and 190 kW beyond what the roof may give.
+    cap = {"constraints": lambda x: x.kw[PV] <= 10, "control": "pv", "objective": "peak"}
+    result = dss_opf.series(write(STIFF), steps=3, step="1h", **cap)
+    assert result.binding.step.tolist() == [2]
+    assert result.binding.shadow_price.item() == pytest.approx(1, abs=1e-4)
+    quarters = dss_opf.series(write(STIFF), hour=1.5, steps=2, step="15min", **cap).binding
+    assert quarters.shadow_price.to_numpy() == pytest.approx(1, abs=1e-4) and len(quarters)
+
+
 def test_steps_that_are_solved_together_have_the_shadow_prices_of_each_alone():
     day = dss_opf.series("village", control="pv", step="1h", hour=10, steps=3, method="local")
     alone = dss_opf.solve("village", control="pv", hour=12, method="local").binding
