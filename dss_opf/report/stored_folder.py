@@ -140,7 +140,8 @@ class StoredFolder:
             path, rows = self.files.path / file, len(table)
             if file in _COUNTED and rows != (count := self.summary.get(_COUNTED[file])):
                 raise refusal(path, f"has {rows:,} rows, but was written with {count}. {RESTORE}")
-            by_step = self.kind == "series" and "step" in table and rows
+            # Limits bind at some steps only.
+            by_step = self.kind == "series" and "step" in table and rows and file != "binding.csv"
             counts = table["step"].value_counts() if by_step else None
             if counts is not None and (len(counts), counts.nunique()) != (
                 self.summary.get("steps"),

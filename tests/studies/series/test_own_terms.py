@@ -153,6 +153,13 @@ def test_only_the_peak_step_has_a_shadow_price_on_the_peak(write):
     assert quarters.shadow_price.to_numpy() == pytest.approx(1, abs=1e-4) and len(quarters)
 
 
+def test_a_binding_table_with_rows_at_some_steps_opens_without_the_record_of_files(write, tmp_path):
+    cap = {"constraints": lambda x: x.kw[PV] <= 10, "control": "pv", "objective": "peak"}
+    folder = dss_opf.series(write(STIFF), steps=3, step="1h", **cap).write(tmp_path / "copy")
+    (folder / ".dss-opf-files.jsonl").unlink()
+    assert dss_opf.load(folder).binding.step.tolist() == [2]
+
+
 def test_steps_that_are_solved_together_have_the_shadow_prices_of_each_alone():
     day = dss_opf.series("village", control="pv", step="1h", hour=10, steps=3, method="local")
     alone = dss_opf.solve("village", control="pv", hour=12, method="local").binding
