@@ -15,7 +15,7 @@ import pandas as pd
 
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.problem.violation import Violation
-from dss_opf.report import stored_report
+from dss_opf.report import inspection_report, stored_report
 from dss_opf.report.key_figures import key_figures
 from dss_opf.report.reportable import Reportable
 from dss_opf.report.stored_files import RESTORE, SUMMARY, refusal
@@ -27,7 +27,6 @@ from dss_opf.verify.status import Status
 from dss_opf.verify.verdict import Validation
 
 _BOUNDS = ("lower_bound", "gap", "lower_bound_at_positions", "gap_at_positions")
-_FEEDER_TABLES = ("buses", "branches", "devices", "legs")
 # What a summary has just as a result does, if its release and its command have it at all.
 _AS_THEY_ARE = ("unit", "reason", "seconds", "step_hours", "worst_steps", "today_worst_steps")
 
@@ -170,7 +169,7 @@ def _attributes(summary: dict[str, Any], folder: StoredFolder) -> dict[str, Any]
         found["max_voltage_error_pu"] = _number(summary["max_voltage_error_pu"])
         if folder.has_page:
             found["faithful"] = folder.page()[0].confirmed
-        held = (name for name in _FEEDER_TABLES if f"{name}.csv" in folder.files)
+        held = (name for name in inspection_report.TABLES if f"{name}.csv" in folder.files)
         feeder |= {name: folder.table(f"{name}.csv") for name in held}
     if summary["command"] in ("validate", "inspect"):
         feeder["notes"] = notes

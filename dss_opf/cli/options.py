@@ -12,7 +12,11 @@ import typer
 import dss_models
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
-from dss_opf.problem.validation_options import PLANNING_OPTIONS, SCHEDULE_OPTIONS
+from dss_opf.problem.validation_options import (
+    PLANNING_OPTIONS,
+    SCHEDULE_OPTIONS,
+    VALIDATION_DEFAULTS,
+)
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -109,9 +113,9 @@ def _flags(study: type[Study], command: str, schedules: bool) -> Iterator[inspec
     own = _offered(study, command)
     of_series = _offered(SeriesStudy, "series") if schedules else {}
     for name, field in own.items():
-        if schedules and name == "min_load_share":
+        if schedules and name in VALIDATION_DEFAULTS:
             field = copy(field)
-            field.default = 0.0  # Given setpoints may shed any share.
+            field.default = VALIDATION_DEFAULTS[name]
         meanings = dict.fromkeys([field.description, of_series.pop(name, field).description])
         yield _flag(name, field, " For a schedule: ".join(meanings))
     for name, field in of_series.items():

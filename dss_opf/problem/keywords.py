@@ -19,7 +19,11 @@ from dss_opf.problem.keyword_types import admitted, table_in, type_text
 from dss_opf.problem.options import Options
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import Study
-from dss_opf.problem.validation_options import PLANNING_OPTIONS, SCHEDULE_OPTIONS
+from dss_opf.problem.validation_options import (
+    PLANNING_OPTIONS,
+    SCHEDULE_OPTIONS,
+    VALIDATION_DEFAULTS,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -92,8 +96,8 @@ def validation_keywords() -> list[Keyword]:
             meaning=" For a schedule: ".join(meanings).strip(),
             acts=(own.acts or each.acts) and each.name not in PLANNING_OPTIONS,
         )
-    # Given setpoints may shed a whole load, unless the option says otherwise.
-    found["min_load_share"] = replace(found["min_load_share"], default=0.0)
+    for name, default in VALIDATION_DEFAULTS.items():
+        found[name] = replace(found[name], default=default)
     return list(found.values())
 
 

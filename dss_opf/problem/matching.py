@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TypeVar
 
 from dss_opf.errors import InputError, did_you_mean
 from dss_opf.problem.options import Options
 
 Group = TypeVar("Group", bound=Options)
+
+
+def with_class(name: str, elements: Iterable[str]) -> str:
+    """The first element that has this name after its class; else the name as it is."""
+    return next((each for each in elements if each.partition(".")[2] == name), name)
 
 
 def match_names(pattern: str, names: Collection[str], what: str) -> list[str]:
@@ -20,10 +25,9 @@ def match_names(pattern: str, names: Collection[str], what: str) -> list[str]:
     expression = re.compile(re.escape(wanted).replace(r"\*", ".*").replace(r"\?", "."))
     found = [name for name in names if expression.fullmatch(name)]
     if not found:
-        classed = [name for name in names if name.partition(".")[2] == wanted]
         raise InputError(
             f"The study names '{pattern}', but the feeder has no such {what} in service."
-            f"{did_you_mean(wanted, names) if not classed else did_you_mean(classed[0], names)} "
+            f"{did_you_mean(with_class(wanted, names), names)} "
             "Correct the name; `dss-opf inspect --out DIR` lists them.",
             element=pattern,
         )

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 from numpy import ndarray
@@ -22,10 +21,9 @@ from dss_opf.problem.limits.base import Measured
 from dss_opf.problem.limits.table import Limits, build_limits
 from dss_opf.problem.matching import resolve
 from dss_opf.problem.objectives import Objective, build_objective
-from dss_opf.problem.study import CONTROLS, ElementOptions, Study
+from dss_opf.problem.study import CONTROLS, AnyStudy, ElementOptions, Study
 from dss_opf.problem.user_terms import USER_FUNCTIONS, ByStep, read_function
 
-AnyStudy = TypeVar("AnyStudy", bound=Study)
 _DEFAULTS, _EXCLUDED = ElementOptions(), ElementOptions(exclude=True)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field
 
@@ -216,3 +216,10 @@ class Study(_LimitOptions, _ControlOptions):
     def without_functions(self) -> Self:
         """The study with no constraints or cost of the user's own."""
         return self.model_copy(update=dict.fromkeys(USER_FUNCTIONS))
+
+    def with_functions_of(self, other: Study) -> Self:
+        """The study with another's constraints and cost, so that those are read only once."""
+        return self.model_copy(update={name: getattr(other, name) for name in USER_FUNCTIONS})
+
+
+AnyStudy = TypeVar("AnyStudy", bound=Study)

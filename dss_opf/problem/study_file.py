@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -12,13 +12,12 @@ from dss_opf.problem.hosting_study import HostingStudy
 from dss_opf.problem.limits.sums import GroupOptions
 from dss_opf.problem.options import Options
 from dss_opf.problem.series import SeriesStudy
-from dss_opf.problem.study import BusOptions, ElementOptions, Study
+from dss_opf.problem.study import AnyStudy, BusOptions, ElementOptions, Study
 from dss_opf.problem.user_terms import USER_FUNCTIONS
 from dss_opf.tables.toml import read_toml
 
 FORMAT = 1
 STUDIES = (Study, SeriesStudy, HostingStudy)
-AnyStudy = TypeVar("AnyStudy", bound=Study)
 # Keys that hold a path, which a study file gives from its own folder.
 _PATH_KEYS = ("prices", "profiles")
 _TABLES: dict[str, type[Options]] = {

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from dss_opf.errors import InputError, did_you_mean
+from dss_opf.problem.matching import with_class
 
 
 class Variables:
@@ -101,8 +102,7 @@ class _ByDevice(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         devices, wanted = self._of._devices, str(name).strip().lower()
         if wanted not in devices:
-            classed = [each for each in devices if each.partition(".")[2] == wanted]
-            hint = did_you_mean(classed[0] if classed else wanted, devices)
+            hint = did_you_mean(with_class(wanted, devices), devices)
             raise InputError(
                 f"x.{self._quantity}[{name!r}]: the feeder has no such load, generator, PV system "
                 f"or battery in service.{hint} Give one name from `feeder.devices`; "

@@ -17,8 +17,8 @@ from dss_opf.opendss.importer import import_feeder, import_session, import_text
 from dss_opf.opendss.run import process
 from dss_opf.opendss.script.prepared import SESSION_NAME, prepare
 from dss_opf.problem.series import SeriesStudy
-from dss_opf.problem.study import Study
-from dss_opf.problem.study_file import AnyStudy, load_study
+from dss_opf.problem.study import AnyStudy, Study
+from dss_opf.problem.study_file import load_study
 from dss_opf.text import for_terminal
 
 FeederLike = Feeder | str | os.PathLike[str]

@@ -15,7 +15,7 @@ from dss_opf.network import service
 from dss_opf.network.conventions import GROUND
 from dss_opf.network.feeder import Network
 from dss_opf.network.parts import Pairs, with_ground
-from dss_opf.problem.matching import match_names
+from dss_opf.problem.matching import match_names, with_class
 
 CONNECTIONS = ("auto", "wye", "delta")
 # Below this a voltage is rounding: its magnitude has no derivative, and no power passes through it.
@@ -138,8 +138,7 @@ class Places:
             return self._matching(name, what)
         if nodes:
             return [self._pair(name, nodes, numbers, what)]
-        classed = [each for each in devices if each.partition(".")[2] == name]
-        hint = did_you_mean((classed or [name])[0], [*self._bus_row, *devices])
+        hint = did_you_mean(with_class(name, devices), [*self._bus_row, *devices])
         raise InputError(
             f"The feeder has no bus or device '{given}', which {what} names.{hint} Give a bus, "
             "bus.node, bus.node.node, or a load, PV system, generator or battery as class.name.",

@@ -25,8 +25,8 @@ from dss_opf.pipeline.snapshot import react
 from dss_opf.problem.problem import build_problem, with_terms_read
 from dss_opf.problem.problem_notes import user_term_notes
 from dss_opf.problem.setpoint_table import setpoint_table, setpoints_of
-from dss_opf.problem.study import Study
-from dss_opf.problem.study_file import AnyStudy
+from dss_opf.problem.study import AnyStudy, Study
+from dss_opf.problem.validation_options import VALIDATION_DEFAULTS
 from dss_opf.problem.violation import fault
 from dss_opf.studies.inputs import PathLike, feeder_notes
 from dss_opf.studies.review import Review
@@ -61,9 +61,9 @@ def open_setpoints(source: PathLike | pd.DataFrame, decimal: str | None) -> Tabl
 
 
 def shedding_freely(study: AnyStudy) -> AnyStudy:
-    """Half is where our own solver stops shedding, not where a load does."""
-    given = "min_load_share" in study.model_fields_set
-    return study if given else study.model_copy(update={"min_load_share": 0.0})
+    """The study with a validation's defaults for the options that were not given."""
+    given = study.model_fields_set
+    return study.model_copy(update={k: v for k, v in VALIDATION_DEFAULTS.items() if k not in given})
 
 
 def validate_setpoints(feeder: Feeder, given: Table | Script, study: Study) -> Review:

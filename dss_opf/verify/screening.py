@@ -11,6 +11,7 @@ from dss_opf.errors import did_you_mean
 from dss_opf.network.feeder import Network
 from dss_opf.network.setpoints import Setpoints
 from dss_opf.problem.controls import Units
+from dss_opf.problem.matching import with_class
 from dss_opf.problem.problem import Problem
 from dss_opf.problem.violation import Violation, fault
 
@@ -30,9 +31,7 @@ def applicable(network: Network, setpoints: Setpoints) -> tuple[ndarray, list[Vi
         device, control = network.device_row.get(name), network.discrete.get(name)
         if device is None and control is None:
             known = [*network.device_row, *network.discrete]
-            # A name may have been given without its class.
-            same = [full for full in known if full.partition(".")[2] == name]
-            hint = did_you_mean(same[0] if same else name, known)
+            hint = did_you_mean(with_class(name, known), known)
             message = f"is no device, tap or capacitor in service on this feeder.{hint}"
             found[row] = fault("unknown_element", name, message)
         elif (control is None) != np.isnan(position):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -85,20 +85,25 @@ class Limits:
         """Each row's limit, in its own unit."""
         return np.concatenate([limit.bounds for limit in self.each])
 
+    def _by_row(self, of_kinds: Iterable[ndarray | float]) -> ndarray:
+        """Each row's value, from each kind's one value or its value by row."""
+        pairs = zip(of_kinds, self.each, strict=True)
+        return np.concatenate([np.broadcast_to(value, len(limit.bounds)) for value, limit in pairs])
+
     @cached_property
     def scale(self) -> ndarray:
         """Each row's `Limit.scale`."""
-        return np.concatenate([np.broadcast_to(e.scale, len(e.bounds)) for e in self.each])
+        return self._by_row(limit.scale for limit in self.each)
 
     @cached_property
     def predicted(self) -> ndarray:
         """Each row's `Limit.predicted`."""
-        return np.concatenate([np.broadcast_to(e.predicted, len(e.bounds)) for e in self.each])
+        return self._by_row(limit.predicted for limit in self.each)
 
     @cached_property
     def equal(self) -> ndarray:
         """Each row's `Limit.equal`."""
-        return np.concatenate([np.broadcast_to(e.equal, len(e.bounds)) for e in self.each])
+        return self._by_row(limit.equal for limit in self.each)
 
     @cached_property
     def rows(self) -> QuadraticRows:

@@ -19,7 +19,6 @@ from dss_opf.problem.problem import build_problem, chosen_options
 from dss_opf.problem.problem_notes import option_notes, problem_notes
 from dss_opf.problem.series import SeriesStudy
 from dss_opf.problem.study import CONTROLS, ElementOptions
-from dss_opf.problem.user_terms import USER_FUNCTIONS
 from dss_opf.problem.violation import Violation
 from dss_opf.studies.series.job import Job, prepare_job
 from dss_opf.studies.validation import shedding_freely
@@ -61,9 +60,8 @@ def job_for(feeder: Feeder, study: SeriesStudy, named: Setpoints) -> Job:
     # Nothing is planned, so no horizon is to be chosen.
     stepwise = posed.model_copy(update={"horizon": 1})
     job = prepare_job(feeder, stepwise)
+    posed, stepwise = (each.with_functions_of(job.study) for each in (posed, stepwise))
     # What is said of the choice of setpoints does not concern those that were given.
-    read = {name: getattr(job.study, name) for name in USER_FUNCTIONS}
-    posed, stepwise = (each.model_copy(update=read) for each in (posed, stepwise))
     unwanted = problem_notes(build_problem(feeder.network, posed), stepwise)
     notes = [n for n in job.notes if n not in unwanted and not n.startswith(_NOT_OPTIMISED)]
     unplanned = job.study.model_copy(update={"horizon": None, "advance": None})

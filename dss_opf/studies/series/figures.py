@@ -13,7 +13,7 @@ from dss_opf.problem.limits.unbalance import UnbalanceLimit
 from dss_opf.problem.problem import Problem
 from dss_opf.studies.series.job import Job
 from dss_opf.verify.caveats import across_pu
-from dss_opf.verify.judge import uncurtailed
+from dss_opf.verify.judge import as_they_stand
 
 # Each step has these twice: with our setpoints, and without optimisation.
 FIGURES = (
@@ -57,11 +57,8 @@ def step_figures(
         kw[:, units.device] = 0.0
         np.add.at(kw.T, units.device, delivered_kva.real.T)
     else:
-        legs = np.bincount(first.network.legs.device)[units.device]
-        delivered_kva = delivered_kva[:, units.device] / np.where(units.leg > 0, legs, 1)
-        delivered_kva = np.array(
-            [uncurtailed(p.units, kva) for p, kva in zip(problems, delivered_kva, strict=True)]
-        )
+        of_devices = zip(problems, delivered_kva[:, units.device], strict=True)
+        delivered_kva = np.array([as_they_stand(problem, kva) for problem, kva in of_devices])
     judged_pu = across_pu(pairs, np.array([reading.v_pu for reading in readings]))
     excess = np.maximum(pairs.low_pu - judged_pu, judged_pu - pairs.high_pu)
     if len(limits[0].bounds) > 2 * len(pairs):

@@ -32,7 +32,6 @@ from dss_opf.problem.problem import Problem, build_problem, objective_at, with_t
 from dss_opf.problem.problem_notes import problem_notes
 from dss_opf.problem.series import TABLE_OPTIONS, SeriesStudy
 from dss_opf.problem.study import ElementOptions
-from dss_opf.problem.user_terms import USER_FUNCTIONS
 from dss_opf.studies.inputs import feeder_notes
 from dss_opf.studies.series.period import DAY_S, settle_period
 from dss_opf.verify.caveats import uncovered_pairs
@@ -263,7 +262,7 @@ def prepare_job(feeder: Feeder, study: SeriesStudy) -> Job:
     )
     hours = [job.clock_hour(step) for step in range(job.steps)]
     job = replace(job, study=with_terms_read(feeder.network, job.study, hours=hours))
-    study = study.model_copy(update={name: getattr(job.study, name) for name in USER_FUNCTIONS})
+    study = study.with_functions_of(job.study)
     notes = (*feeder_notes(feeder, study), *problem_notes(problem, study), *period.notes)
     return _with_horizon(replace(job, notes=notes))
 
